@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from beamsketch._columns.cells import BadCell, read_distinct
 from beamsketch._columns.zones import SECOND
-from beamsketch.sketches._jit import I64, U8, MutI64, MutU8, inline, kernel
+from beamsketch._kernels.jit import I64, U8, MutI64, MutU8, inline, kernel
 
 # In a template, the bytes 1 to 4 stand for the digits of minutes and seconds, and 5 for those of a fraction.
 _FRACTION = 5

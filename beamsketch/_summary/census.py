@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from beamsketch._errors import DataError, suggest
-from beamsketch.sketches import _encoding
-from beamsketch.sketches._values import Values
+from beamsketch._values import encoding
+from beamsketch._values.column import Values
 
 
 @dataclass
@@ -23,7 +23,7 @@ class Census:
 
     def note_keys(self, keys: list[Values]) -> None:
         for position, key in enumerate(keys):
-            if position not in self.not_boolean and key.entries.tags.max() > _encoding.BOOL:
+            if position not in self.not_boolean and key.entries.tags.max() > encoding.BOOL:
                 self.not_boolean.add(position)
 
     def merge(self, other: "Census") -> None:
@@ -34,7 +34,7 @@ class Census:
 
     def decode_key(self, key: bytes) -> tuple[Any, ...]:
         """Keys travel with true and false as 1 and 0, which equal them."""
-        parts = _encoding.decode(_encoding.TUPLE, key)
+        parts = encoding.decode(encoding.TUPLE, key)
         return tuple(
             bool(part) if type(part) is int and position not in self.not_boolean else part
             for position, part in enumerate(parts)
@@ -42,7 +42,7 @@ class Census:
 
     def refuse_mixed(self) -> None:
         for column, families in sorted(self.families.items()):
-            if mixed := _encoding.mixed_families(families):
+            if mixed := encoding.mixed_families(families):
                 name = "COLUMN" if families > 15 else column
                 raise DataError(
                     f'column {column!r} holds both {mixed}, so one value could count as two (7 and "7"). '

@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 
 from beamsketch._errors import UsageError, suggest
-from beamsketch.sketches._jit import I64
+from beamsketch._kernels.jit import I64
 
 DAY = 86_400_000_000
 Unit = Literal["micros", "days", "months"]

@@ -9,12 +9,12 @@ import pyarrow as pa
 
 from beamsketch._columns.rows import Rows
 from beamsketch._errors import DataError
+from beamsketch._kernels.jit import I64, kernel, u64
 from beamsketch._summary.summary import Summary
 from beamsketch._summary.windows import Given, Periodic, Sessions, Windows, merges
-from beamsketch.sketches._arrow import numbers
-from beamsketch.sketches._convert import to_values
-from beamsketch.sketches._jit import I64, kernel, u64
-from beamsketch.sketches._values import Values
+from beamsketch._values.arrow import numbers
+from beamsketch._values.column import Values
+from beamsketch._values.convert import to_values
 from beamsketch.sketches.base import UNWEIGHTED
 
 PieceId: TypeAlias = tuple[bytes, int, int]

@@ -7,15 +7,15 @@ import numpy as np
 
 from beamsketch._columns.rows import Rows
 from beamsketch._errors import DataError
+from beamsketch._kernels.jit import I64
 from beamsketch._summary.census import Census
 from beamsketch._summary.grouping import Batch, Grouping, PieceId, group_rows
 from beamsketch._summary.metrics import Metric
 from beamsketch._summary.packs import LiveRouting, Pack, Partial, Routing, seal
 from beamsketch._summary.summary import Summary
 from beamsketch._summary.turns import taking_turns
+from beamsketch._values.column import Values
 from beamsketch.sketches import Sketch
-from beamsketch.sketches._jit import I64
-from beamsketch.sketches._values import Values
 from beamsketch.sketches.base import drop_uncounted
 
 ROWS_PER_GROUP = 2048

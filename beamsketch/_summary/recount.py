@@ -10,10 +10,10 @@ import numpy as np
 
 from beamsketch._columns.rows import Rows
 from beamsketch._errors import DataError
+from beamsketch._kernels.jit import I64, U64
 from beamsketch._summary.grouping import Batch, group_rows
 from beamsketch._summary.results import Group
 from beamsketch._summary.summary import Summary
-from beamsketch.sketches._jit import I64, U64
 from beamsketch.sketches._tally import NO_COUNTS, tally
 from beamsketch.sketches.base import drop_uncounted
 

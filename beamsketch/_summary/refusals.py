@@ -11,9 +11,9 @@ from beamsketch._columns.rows import Column
 from beamsketch._columns.spec import RowSpec
 from beamsketch._summary.metrics import Metric
 from beamsketch._summary.summary import Summary
+from beamsketch._values.column import Values
+from beamsketch._values.convert import to_values
 from beamsketch.sketches import Sketch
-from beamsketch.sketches._convert import to_values
-from beamsketch.sketches._values import Values
 from beamsketch.sketches.base import UNWEIGHTED
 
 _PARTS = 16

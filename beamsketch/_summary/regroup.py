@@ -13,8 +13,8 @@ from beamsketch._summary.grouping import PieceId, encode_keys
 from beamsketch._summary.packs import Pack, Routing, seal
 from beamsketch._summary.results import Group, Row
 from beamsketch._summary.windows import Periodic, Whole, Windows
+from beamsketch._values.convert import to_values
 from beamsketch.sketches import Sketch, from_bytes
-from beamsketch.sketches._convert import to_values
 
 _HELD_BYTES = 64 << 20
 

@@ -7,23 +7,24 @@ from dataclasses import replace
 
 import numpy as np
 
+from beamsketch._kernels.jit import I64
 from beamsketch._summary.grouping import Batch
 from beamsketch._summary.metrics import Metric
 from beamsketch._summary.results import as_text
 from beamsketch._summary.summary import Summary
-from beamsketch.sketches import Sketch, _encoding
-from beamsketch.sketches._encoding import BINARIES, FAMILY_NAMES, NUMBERS, OTHERS, TEXTS
-from beamsketch.sketches._jit import I64
-from beamsketch.sketches._values import Values
+from beamsketch._values import encoding
+from beamsketch._values.column import Values
+from beamsketch._values.encoding import BINARIES, FAMILY_NAMES, NUMBERS, OTHERS, TEXTS
+from beamsketch.sketches import Sketch
 from beamsketch.sketches.base import drop_uncounted
 
 MOST_WEIGHT = 2**40
 """So that a few messages cannot fill a 64-bit counter, which would fail every later merge."""
 
 _FAMILY_OF_TAG = np.full(256, OTHERS, np.uint8)
-_FAMILY_OF_TAG[[_encoding.NULL, _encoding.TEXT, _encoding.BYTES]] = 0, TEXTS, BINARIES
+_FAMILY_OF_TAG[[encoding.NULL, encoding.TEXT, encoding.BYTES]] = 0, TEXTS, BINARIES
 _FAMILY_OF_TAG[
-    [_encoding.BOOL, _encoding.INT, _encoding.UINT, _encoding.FLOAT, _encoding.BIG_INT, _encoding.DECIMAL]
+    [encoding.BOOL, encoding.INT, encoding.UINT, encoding.FLOAT, encoding.BIG_INT, encoding.DECIMAL]
 ] = NUMBERS
 
 

@@ -13,8 +13,8 @@ from typing import TypeAlias
 import numpy as np
 
 from beamsketch._errors import UsageError
+from beamsketch._kernels.jit import I64
 from beamsketch._summary.clock import DAY, Clock, check_timezone, parse_duration
-from beamsketch.sketches._jit import I64
 
 MAX_WINDOWS_PER_ROW = 10_000
 _FIRST_MONDAY = 4

@@ -12,9 +12,9 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from beamsketch._errors import printable
+from beamsketch._kernels import jit
 from beamsketch.connectors.tables.formats import REPORT, named_format
 from beamsketch.pipelines.watch import Watch
-from beamsketch.sketches import _jit
 
 if TYPE_CHECKING:
     from beamsketch.pipelines.job import Outputs
@@ -57,14 +57,14 @@ def watching(quiet: bool, *, progress: bool = True) -> Iterator[Watch]:
     """Shows progress if standard error is a terminal."""
 
     def explain_wait() -> None:
-        if explain_wait in _jit.before_compiling:
-            _jit.before_compiling.remove(explain_wait)
+        if explain_wait in jit.before_compiling:
+            jit.before_compiling.remove(explain_wait)
             say("Compiling the kernels that this job uses. Later runs will find them ready.")
 
     with contextlib.ExitStack() as stack:
-        stack.callback(_jit.before_compiling.clear)
+        stack.callback(jit.before_compiling.clear)
         if not quiet:
-            _jit.before_compiling.append(explain_wait)
+            jit.before_compiling.append(explain_wait)
         if quiet or not progress or sys.stderr is None or not sys.stderr.isatty():
             yield Watch()
             return

@@ -15,8 +15,8 @@ from apache_beam.io.filesystems import FileSystems
 
 from beamsketch._errors import DataError
 from beamsketch._summary.results import RESERVED, SKETCH_COLUMNS, WINDOW_COLUMNS, Row, key_columns
+from beamsketch._values.arrow import from_arrow
 from beamsketch.sketches import Sketch, from_bytes
-from beamsketch.sketches._arrow import from_arrow
 
 VERSION = 1
 _METADATA_KEY = "beamsketch"

@@ -18,6 +18,7 @@ from beamsketch._summary.results import (
     result_rows,
 )
 from beamsketch._summary.windows import Periodic, Windows, signature
+from beamsketch._values.encoding import sort_key
 from beamsketch.connectors.services import Connection, Service
 from beamsketch.connectors.sketch_files import Description, origin_of
 from beamsketch.connectors.tables.formats import REPORT, Table, Time
@@ -26,7 +27,6 @@ from beamsketch.pipelines.job import Outputs
 from beamsketch.pipelines.report.page import make_report, require_plotting
 from beamsketch.pipelines.targets import Content, file_targets, services_of
 from beamsketch.sketches import DistinctCount, Sketch
-from beamsketch.sketches._encoding import sort_key
 from beamsketch.transforms.shuffle import NAMESPACE, in_global_window
 
 Labeller: TypeAlias = Callable[[Group], Iterator[tuple[Row, Sketch[Any]]]]

@@ -10,12 +10,12 @@ import apache_beam as beam
 from beamsketch._summary.clock import format_time
 from beamsketch._summary.grouping import encode_keys
 from beamsketch._summary.results import Group
+from beamsketch._values.convert import to_values
+from beamsketch._values.encoding import sort_key
 from beamsketch.pipelines.job import Overlap
 from beamsketch.pipelines.rollup import run_rollup
 from beamsketch.pipelines.watch import Watch
 from beamsketch.sketches import ThetaSketch
-from beamsketch.sketches._convert import to_values
-from beamsketch.sketches._encoding import sort_key
 from beamsketch.sketches.estimate import Finding
 
 _BETWEEN = -3

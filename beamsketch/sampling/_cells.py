@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beamsketch._errors import DataError
-from beamsketch.sketches._jit import I64
+from beamsketch._kernels.jit import I64
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beamsketch._errors import DataError
-from beamsketch.sketches._jit import I64, U8
+from beamsketch._kernels.jit import I64, U8
 
 MAGIC = b"\x89BSGRAPH"
 _VERSION = 1

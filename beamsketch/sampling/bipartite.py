@@ -10,10 +10,10 @@ from typing import Any, Literal
 
 import numpy as np
 
+from beamsketch._kernels.jit import I64
 from beamsketch.sampling.finding import Finding, Settings, percent
 from beamsketch.sampling.graph import Graph
 from beamsketch.sampling.odd_cycle import odd_cycle, odd_cycle_in_lists
-from beamsketch.sketches._jit import I64
 
 _GROWTH = 4
 _Sample = tuple[I64, I64, int]

@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 
 from beamsketch._errors import DataError
+from beamsketch._kernels.jit import F64, I64
 from beamsketch.sampling._cells import Column
 from beamsketch.sampling.finding import Finding, Settings, percent
 from beamsketch.sketches import _parameters
-from beamsketch.sketches._jit import F64, I64
 
 _FIRST_SAMPLES = 16
 _NUMBERS_AT_ONCE = 1 << 16

@@ -16,10 +16,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beamsketch._errors import UsageError
+from beamsketch._kernels.jit import F64, I64, kernel
 from beamsketch.sampling.finding import Finding, Settings
 from beamsketch.sampling.graph import Graph
 from beamsketch.sketches import _parameters
-from beamsketch.sketches._jit import F64, I64, kernel
 
 _I32: TypeAlias = Annotated[NDArray[np.int32], "int32", "read"]
 _STEPS_AT_ONCE = 1 << 16

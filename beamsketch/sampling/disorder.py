@@ -19,10 +19,10 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
+from beamsketch._kernels.jit import I64, kernel
 from beamsketch.sampling._cells import Column, pair_witness, unordered
 from beamsketch.sampling.finding import Finding, Settings, percent
 from beamsketch.sketches import Estimate, _parameters
-from beamsketch.sketches._jit import I64, kernel
 from beamsketch.sketches._sample import crossing, surprise
 from beamsketch.sketches.estimate import exactly
 

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beamsketch._errors import DataError
+from beamsketch._kernels.jit import I64
 from beamsketch.sampling import _graph_file
 from beamsketch.sampling._graph_file import Arrays
-from beamsketch.sketches._jit import I64
 
 MOST_VERTICES = 2**31 - 1
 

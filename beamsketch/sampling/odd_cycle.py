@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from beamsketch._kernels.jit import I64, MutI64, kernel
 from beamsketch.sampling.graph import adjacency, distinct
-from beamsketch.sketches._jit import I64, MutI64, kernel
 
 
 def odd_cycle(one: I64, other: I64) -> list[int]:

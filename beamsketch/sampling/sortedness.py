@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from beamsketch._kernels.jit import I64
 from beamsketch.sampling._cells import Column, pair_witness
 from beamsketch.sampling.disorder import check_nearly_sorted, checked_tolerance
 from beamsketch.sampling.finding import Finding, Settings, percent
-from beamsketch.sketches._jit import I64
 
 
 def check_sorted(

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from beamsketch._kernels.jit import I64, U64
+from beamsketch._values.column import Values
+from beamsketch._values.convert import to_values
 from beamsketch.sampling.bipartite import conclude, dense_meaning, dense_sample_size
 from beamsketch.sampling.finding import Finding, Settings
 from beamsketch.sampling.graph import distinct
 from beamsketch.sampling.odd_cycle import odd_cycle
-from beamsketch.sketches._convert import to_values
-from beamsketch.sketches._jit import I64, U64
-from beamsketch.sketches._values import Values
 
 _LEAST_WAITING = 1 << 14
 

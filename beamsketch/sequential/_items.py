@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from beamsketch.sketches._jit import F64
+from beamsketch._kernels.jit import F64
 
 
 def pair(item: Any, what: str) -> tuple[Any, Any]:

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from beamsketch._kernels.jit import F64, I64
 from beamsketch.sequential._items import pair, truth_rows, truths
 from beamsketch.sequential.weights import checked_experts, shares, stretches
 from beamsketch.sketches import _parameters
-from beamsketch.sketches._jit import F64, I64
 
 
 class WeightedMajority:

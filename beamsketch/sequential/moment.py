@@ -13,8 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from beamsketch.sketches import Estimate, _encoding, _parameters
-from beamsketch.sketches._convert import to_values
+from beamsketch._values import encoding
+from beamsketch._values.convert import to_values
+from beamsketch.sketches import Estimate, _parameters
 from beamsketch.sketches.estimate import exactly
 
 _MOST_WAITING = 1024
@@ -35,7 +36,7 @@ class SampledMoment:
         self._waiting: list[Any] = []
 
     def add(self, value: Any) -> None:
-        if _encoding.encode(value)[0] != _encoding.NULL:
+        if encoding.encode(value)[0] != encoding.NULL:
             self.count += 1
             self._waiting.append(value)
             if len(self._waiting) >= _MOST_WAITING:

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from beamsketch._kernels.jit import F64
 from beamsketch.sequential._items import number_rows
 from beamsketch.sketches import _parameters
-from beamsketch.sketches._jit import F64
 
 _CELLS_AT_ONCE = 1 << 16
 

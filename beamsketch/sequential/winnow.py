@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
+from beamsketch._kernels.jit import F64
 from beamsketch.sequential._items import number_rows, pair, truths
 from beamsketch.sequential.weights import MultiplicativeWeights
 from beamsketch.sketches import _parameters
-from beamsketch.sketches._jit import F64
 
 
 class Winnow:

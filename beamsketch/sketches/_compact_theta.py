@@ -4,7 +4,7 @@ import struct
 
 import numpy as np
 
-from beamsketch.sketches._jit import U64
+from beamsketch._kernels.jit import U64
 from beamsketch.sketches._sample import EVERYTHING
 
 _FAMILY = 3

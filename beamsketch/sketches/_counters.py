@@ -12,11 +12,11 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from beamsketch._kernels.jit import I64, U64, inline, kernel, u64
+from beamsketch._values.column import NO_ENTRIES, Entries, Values
+from beamsketch._values.encoding import sort_key
 from beamsketch.sketches import _format, _parameters
-from beamsketch.sketches._encoding import sort_key
-from beamsketch.sketches._jit import I64, U64, inline, kernel, u64
 from beamsketch.sketches._tally import NO_COUNTS, NO_KEYS, find, table_size
-from beamsketch.sketches._values import NO_ENTRIES, Entries, Values
 from beamsketch.sketches.base import Answer, Sketch
 from beamsketch.sketches.estimate import ItemEstimate
 

@@ -9,11 +9,11 @@ sums, since under XOR a repeated edge would delete itself.
 
 import numpy as np
 
+from beamsketch._kernels.intrinsics import trailing_zeros
+from beamsketch._kernels.jit import I64, U64, MutU64, Word, inline, kernel, signed, u64
+from beamsketch._values.murmur import avalanche
 from beamsketch.sketches._field import inverse, minus, plus, times, weight_of
 from beamsketch.sketches._forest import Forest
-from beamsketch.sketches._hash import avalanche
-from beamsketch.sketches._jit import I64, U64, MutU64, Word, inline, kernel, signed, u64
-from beamsketch.sketches._machine import trailing_zeros
 from beamsketch.sketches._vertices import Vertices
 
 LEVELS = 28

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from beamsketch._kernels.jit import I64, U64, MutU64, u64
 from beamsketch.sketches import _cut_samplers, _field, _format
 from beamsketch.sketches._forest import Forest
-from beamsketch.sketches._jit import I64, U64, MutU64, u64
 from beamsketch.sketches._sample import add_counts
 from beamsketch.sketches._tally import NO_COUNTS, NO_KEYS
 from beamsketch.sketches._vertices import Vertices

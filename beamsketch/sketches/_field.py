@@ -3,9 +3,9 @@
 Sums in this field never overflow, and a net weight, whose possible values span 2^63, is told by its residue.
 """
 
+from beamsketch._kernels.intrinsics import multiply_high
+from beamsketch._kernels.jit import I64, U64, MutU64, Word, inline, kernel, u64
 from beamsketch.sketches import _format
-from beamsketch.sketches._jit import I64, U64, MutU64, Word, inline, kernel, u64
-from beamsketch.sketches._machine import multiply_high
 from beamsketch.sketches._primes import next_prime
 
 PRIME = next_prime(2**64, -1)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from beamsketch.sketches._jit import I64, MutI64, inline, kernel
+from beamsketch._kernels.jit import I64, MutI64, inline, kernel
 from beamsketch.sketches._tally import NO_COUNTS
 
 

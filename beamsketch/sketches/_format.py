@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from beamsketch.sketches._jit import I64, U64, kernel
-from beamsketch.sketches._values import Entries, offsets_of
+from beamsketch._kernels.jit import I64, U64, kernel
+from beamsketch._values.column import Entries, offsets_of
 
 MAGIC = b"BSK"
 VERSION = 1

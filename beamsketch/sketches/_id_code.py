@@ -11,8 +11,8 @@ import hashlib
 
 import numpy as np
 
+from beamsketch._kernels.jit import I64, U64, MutU64, Word, inline, u64
 from beamsketch.sketches._field import PRIME, times
-from beamsketch.sketches._jit import I64, U64, MutU64, Word, inline, u64
 
 
 class IdCode(abc.ABC):

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from beamsketch.sketches._encoding import INT, TEXT, UINT
+from beamsketch._kernels.intrinsics import load_word
+from beamsketch._kernels.jit import I64, U8, U64, MutU8, MutU64, kernel, u64
+from beamsketch._values.column import Values
+from beamsketch._values.encoding import INT, TEXT, UINT
 from beamsketch.sketches._field import PRIME, WRAP
-from beamsketch.sketches._jit import I64, U8, U64, MutU8, MutU64, kernel, u64
-from beamsketch.sketches._machine import load_word
-from beamsketch.sketches._values import Values
 
 LEAST_ID, GREATEST_ID = -(2**63), 2**64 - 1
 _ZERO, _MINUS = b"0-"

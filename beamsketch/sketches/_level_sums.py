@@ -11,8 +11,8 @@ from typing import TypeAlias
 
 import numpy as np
 
+from beamsketch._kernels.jit import F64, I64
 from beamsketch.sketches import _spikes
-from beamsketch.sketches._jit import F64, I64
 from beamsketch.sketches._levels import Level
 from beamsketch.sketches._parameters import z_score
 from beamsketch.sketches._sample import Sample

@@ -12,12 +12,12 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from beamsketch._kernels.jit import I64, U64, MutI64, u64
+from beamsketch._values.column import Values
 from beamsketch.sketches import _format, _parameters, _sample, _spikes
 from beamsketch.sketches._counters import are_possible, misra_gries
-from beamsketch.sketches._jit import I64, U64, MutI64, u64
 from beamsketch.sketches._sample import EVERYTHING, Sample, order_of_hashes, rows_below
 from beamsketch.sketches._tally import NO_COUNTS, NO_KEYS
-from beamsketch.sketches._values import Values
 from beamsketch.sketches.base import Promise, Sketch
 from beamsketch.sketches.estimate import Estimate
 

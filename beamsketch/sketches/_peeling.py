@@ -8,9 +8,9 @@ progressions, whose sums have closed forms.
 
 import numpy as np
 
+from beamsketch._kernels.jit import I64, U64, MutU64, kernel, u64
 from beamsketch.sketches._field import PRIME, plus, times, weight_of
 from beamsketch.sketches._id_code import IdCode, check_of
-from beamsketch.sketches._jit import I64, U64, MutU64, kernel, u64
 from beamsketch.sketches._primes import next_prime
 
 _TABLES = 4

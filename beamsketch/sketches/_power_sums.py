@@ -10,9 +10,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from beamsketch._kernels.jit import I64, U64, MutU64, kernel
 from beamsketch.sketches._field import PRIME, dot, plus, times, weight_of
 from beamsketch.sketches._id_code import IdCode, check_of
-from beamsketch.sketches._jit import I64, U64, MutU64, kernel
 from beamsketch.sketches._roots import distinct_roots
 
 _SPARE_SUMS = 2

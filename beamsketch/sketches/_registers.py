@@ -5,8 +5,8 @@ import math
 
 import numpy as np
 
-from beamsketch.sketches._jit import I64, U8, U64, MutU8, Word, inline, kernel, u64
-from beamsketch.sketches._machine import leading_zeros
+from beamsketch._kernels.intrinsics import leading_zeros
+from beamsketch._kernels.jit import I64, U8, U64, MutU8, Word, inline, kernel, u64
 from beamsketch.sketches._tally import find, table_size
 
 _CHANCES = 0.5 ** np.arange(64)

@@ -7,8 +7,8 @@ import random
 
 import numpy as np
 
+from beamsketch._kernels.jit import U64, MutU64, inline, kernel, u64
 from beamsketch.sketches._field import PRIME, inverse, minus, plus, times
-from beamsketch.sketches._jit import U64, MutU64, inline, kernel, u64
 
 
 def distinct_roots(polynomial: list[int]) -> list[int] | None:

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from beamsketch._kernels.jit import I64, U64, kernel, u64
 from beamsketch.sketches import _format, _parameters
-from beamsketch.sketches._jit import I64, U64, kernel, u64
 from beamsketch.sketches._tally import NO_COUNTS, NO_KEYS, tally
 from beamsketch.sketches.estimate import Estimate, exactly
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from beamsketch.sketches._jit import F64, I64, U64, MutI64, Word, inline, kernel, signed, u64
+from beamsketch._kernels.jit import F64, I64, U64, MutI64, Word, inline, kernel, signed, u64
 
 ROWS = 3
 _STANDS_OUT, _SURE = 3, 4

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from beamsketch.sketches._jit import I64, U64, Word, inline, kernel, u64
-from beamsketch.sketches._machine import leading_zeros
+from beamsketch._kernels.intrinsics import leading_zeros
+from beamsketch._kernels.jit import I64, U64, Word, inline, kernel, u64
 
 NO_KEYS: U64 = np.empty(0, np.uint64)
 NO_COUNTS: I64 = np.empty(0, np.int64)

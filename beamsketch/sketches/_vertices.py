@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from beamsketch.sketches import _encoding
-from beamsketch.sketches._jit import I64, U8, U64, MutI64, MutU8, MutU64, Word, inline, kernel, signed, u64
+from beamsketch._kernels.jit import I64, U8, U64, MutI64, MutU8, MutU64, Word, inline, kernel, signed, u64
+from beamsketch._values import encoding
+from beamsketch._values.column import NO_ENTRIES, Entries, Values
 from beamsketch.sketches._tally import NO_KEYS
-from beamsketch.sketches._values import NO_ENTRIES, Entries, Values
 
-_HEAD = _encoding.PART.size
-_TUPLE = _encoding.TUPLE
+_HEAD = encoding.PART.size
+_TUPLE = encoding.TUPLE
 _NO_SLOTS: I64 = np.zeros(1, np.int64)
 
 

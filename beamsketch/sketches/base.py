@@ -10,11 +10,11 @@ from typing import Any, ClassVar, Generic, Literal, NamedTuple, Self, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from beamsketch._kernels.jit import I64, U64
+from beamsketch._values.column import Values
+from beamsketch._values.convert import to_values, to_weights
 from beamsketch.sketches import _display, _format, _parameters
-from beamsketch.sketches._convert import to_values, to_weights
-from beamsketch.sketches._jit import I64, U64
 from beamsketch.sketches._tally import NO_KEYS
-from beamsketch.sketches._values import Values
 from beamsketch.sketches.estimate import Estimate, exactly
 
 Answer = TypeVar("Answer", covariant=True)

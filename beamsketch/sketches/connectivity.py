@@ -16,14 +16,14 @@ from typing import Any, Self
 
 import numpy as np
 
+from beamsketch._kernels.jit import I64
+from beamsketch._values.column import Values
+from beamsketch._values.convert import to_values
+from beamsketch._values.murmur import DEFAULT_SEED
 from beamsketch.sketches import _format, _parameters
-from beamsketch.sketches._convert import to_values
 from beamsketch.sketches._dynamic_edges import DynamicEdges
 from beamsketch.sketches._forest import Forest
-from beamsketch.sketches._hash import DEFAULT_SEED
-from beamsketch.sketches._jit import I64
 from beamsketch.sketches._tally import NO_COUNTS
-from beamsketch.sketches._values import Values
 from beamsketch.sketches._vertices import Vertices, ends_of
 from beamsketch.sketches.base import Promise, Sketch, register
 from beamsketch.sketches.estimate import Estimate

@@ -7,10 +7,10 @@ Merge grade: identical. Weights may be negative.
 
 from typing import Any, Self
 
+from beamsketch._kernels.jit import I64
+from beamsketch._values.column import Values
+from beamsketch._values.murmur import DEFAULT_SEED
 from beamsketch.sketches import _format
-from beamsketch.sketches._hash import DEFAULT_SEED
-from beamsketch.sketches._jit import I64
-from beamsketch.sketches._values import Values
 from beamsketch.sketches.base import Promise, Sketch, register
 from beamsketch.sketches.estimate import Estimate, exactly
 

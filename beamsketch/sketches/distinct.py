@@ -14,12 +14,12 @@ from typing import Any, Self
 
 import numpy as np
 
+from beamsketch._kernels.jit import I64, U64, MutU8
+from beamsketch._values.column import Values, offsets_of
+from beamsketch._values.murmur import DEFAULT_SEED
 from beamsketch.sketches import _datasketches, _format, _parameters, _registers
-from beamsketch.sketches._hash import DEFAULT_SEED
-from beamsketch.sketches._jit import I64, U64, MutU8
 from beamsketch.sketches._parameters import z_score
 from beamsketch.sketches._tally import NO_COUNTS, NO_KEYS, tally
-from beamsketch.sketches._values import Values, offsets_of
 from beamsketch.sketches.base import Promise, Sketch, register
 from beamsketch.sketches.estimate import Estimate, exactly
 

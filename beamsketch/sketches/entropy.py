@@ -13,7 +13,7 @@ import math
 
 import numpy as np
 
-from beamsketch.sketches._hash import DEFAULT_SEED
+from beamsketch._values.murmur import DEFAULT_SEED
 from beamsketch.sketches._level_sums import ROUNDING, LevelSums
 from beamsketch.sketches._levels import DEFAULT_CAPACITY, LevelSketch
 from beamsketch.sketches.base import register

@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from beamsketch._values.murmur import DEFAULT_SEED
 from beamsketch.sketches import _parameters
 from beamsketch.sketches._counters import MAX_CAPACITY, CounterSketch
-from beamsketch.sketches._hash import DEFAULT_SEED
 from beamsketch.sketches.base import Promise, register
 from beamsketch.sketches.estimate import ItemEstimate
 

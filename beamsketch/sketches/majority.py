@@ -14,8 +14,8 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from beamsketch._values.murmur import DEFAULT_SEED
 from beamsketch.sketches._counters import CounterSketch
-from beamsketch.sketches._hash import DEFAULT_SEED
 from beamsketch.sketches.base import Promise, register
 from beamsketch.sketches.estimate import MajorityEstimate
 

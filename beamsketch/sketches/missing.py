@@ -18,17 +18,17 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
+from beamsketch._kernels.jit import I64, U64, MutU64
+from beamsketch._values.column import Values
+from beamsketch._values.murmur import DEFAULT_SEED
 from beamsketch.sketches import _field, _format, _parameters
 from beamsketch.sketches._field import PRIME
-from beamsketch.sketches._hash import DEFAULT_SEED
 from beamsketch.sketches._id_code import IdCode
 from beamsketch.sketches._ids import GREATEST_ID, LEAST_ID, Ids
-from beamsketch.sketches._jit import I64, U64, MutU64
 from beamsketch.sketches._peeling import PeelingTable
 from beamsketch.sketches._power_sums import PowerSums
 from beamsketch.sketches._sample import add_counts
 from beamsketch.sketches._tally import NO_COUNTS, NO_KEYS
-from beamsketch.sketches._values import Values
 from beamsketch.sketches.base import Promise, Sketch, register
 from beamsketch.sketches.estimate import Estimate, Finding
 

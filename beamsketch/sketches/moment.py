@@ -16,9 +16,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from beamsketch._kernels.jit import I64
+from beamsketch._values.murmur import DEFAULT_SEED
 from beamsketch.sketches import _parameters
-from beamsketch.sketches._hash import DEFAULT_SEED
-from beamsketch.sketches._jit import I64
 from beamsketch.sketches._level_sums import ROUNDING, LevelSums
 from beamsketch.sketches._levels import DEFAULT_CAPACITY, LevelSketch
 from beamsketch.sketches.base import register

@@ -15,11 +15,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from beamsketch._kernels.jit import F64, I64, U64, MutF64, kernel, u64
+from beamsketch._values.column import offsets_of
+from beamsketch._values.convert import to_values
+from beamsketch._values.murmur import DEFAULT_SEED, avalanche
 from beamsketch.sketches import _parameters
-from beamsketch.sketches._convert import to_values
-from beamsketch.sketches._hash import DEFAULT_SEED, avalanche
-from beamsketch.sketches._jit import F64, I64, U64, MutF64, kernel, u64
-from beamsketch.sketches._values import offsets_of
 
 _BLOCK_BYTES = 16 << 20
 

@@ -15,13 +15,13 @@ from typing import Any, Self
 
 import numpy as np
 
+from beamsketch._kernels.jit import I64, U64, kernel, u64
+from beamsketch._values.column import NO_ENTRIES, Entries, Values
+from beamsketch._values.encoding import INT, sort_key
+from beamsketch._values.murmur import DEFAULT_SEED, avalanche
 from beamsketch.sketches import _format, _parameters, _sample
-from beamsketch.sketches._encoding import INT, sort_key
-from beamsketch.sketches._hash import DEFAULT_SEED, avalanche
-from beamsketch.sketches._jit import I64, U64, kernel, u64
 from beamsketch.sketches._sample import Sample
 from beamsketch.sketches._tally import find, table_size
-from beamsketch.sketches._values import NO_ENTRIES, Entries, Values
 from beamsketch.sketches.base import MAX_WEIGHT, Promise, Sketch, register
 from beamsketch.sketches.estimate import Estimate, Finding
 

@@ -17,13 +17,13 @@ from typing import Any, Self
 
 import numpy as np
 
+from beamsketch._kernels.intrinsics import multiply_high
+from beamsketch._kernels.jit import I64, U64, MutI64, Word, inline, kernel, u64
+from beamsketch._values.column import Values
+from beamsketch._values.convert import to_values
+from beamsketch._values.murmur import DEFAULT_SEED
 from beamsketch.sketches import _format, _parameters
-from beamsketch.sketches._convert import to_values
-from beamsketch.sketches._hash import DEFAULT_SEED
-from beamsketch.sketches._jit import I64, U64, MutI64, Word, inline, kernel, u64
-from beamsketch.sketches._machine import multiply_high
 from beamsketch.sketches._tally import NO_COUNTS, NO_KEYS, tally
-from beamsketch.sketches._values import Values
 from beamsketch.sketches.base import UNWEIGHTED, Promise, Sketch, register
 from beamsketch.sketches.estimate import Estimate, exactly
 

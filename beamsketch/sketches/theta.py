@@ -13,11 +13,11 @@ from typing import Any, Self
 
 import numpy as np
 
+from beamsketch._kernels.jit import I64, U64, u64
+from beamsketch._values.column import Values
+from beamsketch._values.murmur import DEFAULT_SEED
 from beamsketch.sketches import _compact_theta, _datasketches, _format, _parameters, _sample
-from beamsketch.sketches._hash import DEFAULT_SEED
-from beamsketch.sketches._jit import I64, U64, u64
 from beamsketch.sketches._sample import EVERYTHING, Sample
-from beamsketch.sketches._values import Values
 from beamsketch.sketches.base import UNWEIGHTED, Promise, Sketch, register
 from beamsketch.sketches.estimate import Estimate, exactly
 

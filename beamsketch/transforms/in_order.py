@@ -23,7 +23,7 @@ from apache_beam.utils.windowed_value import WindowedValue
 
 from beamsketch._summary.grouping import encode_keys
 from beamsketch._summary.windows import merges
-from beamsketch.sketches._convert import to_values
+from beamsketch._values.convert import to_values
 from beamsketch.transforms.windowing import ParDoInto, inherited_windows, interval
 
 _Window = tuple[int | None, int]

@@ -9,8 +9,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from beamsketch._values.convert import to_values
 from beamsketch.sketches import DistinctCount, from_bytes
-from beamsketch.sketches._convert import to_values
 
 seeds = st.integers(9, 2**32 - 1)
 

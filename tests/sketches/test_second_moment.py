@@ -4,8 +4,8 @@ from collections import Counter
 import numpy as np
 import pytest
 
+from beamsketch._values.convert import to_values
 from beamsketch.sketches import SecondMoment, second_moment
-from beamsketch.sketches._convert import to_values
 
 SHAPES = {
     "uniform": lambda rng: (np.arange(3000), np.ones(3000, int)),

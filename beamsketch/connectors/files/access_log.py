@@ -11,6 +11,7 @@ import numpy as np
 
 from beamsketch._columns.cells import Faults
 from beamsketch._columns.rows import Column
+from beamsketch._kernels.jit import U8, MutI64, MutU8, inline, kernel
 from beamsketch.connectors.files.batch import BATCH_ROWS, Batch
 from beamsketch.connectors.files.lines import Block, Scanned, line_starts, text_batches
 from beamsketch.connectors.files.names import positions
@@ -29,7 +30,6 @@ from beamsketch.connectors.files.spans import (
     past_mark,
 )
 from beamsketch.connectors.files.split import InputFile, Progress, Split
-from beamsketch.sketches._jit import U8, MutI64, MutU8, inline, kernel
 
 COLUMNS = (
     *("host", "ident", "user", "time", "request", "status", "bytes", "referer", "user_agent"),

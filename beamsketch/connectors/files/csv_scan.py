@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from beamsketch._columns.cells import Faults
+from beamsketch._kernels.jit import I64, U8, MutI64, MutU8, inline, kernel
 from beamsketch.connectors.files.batch import BATCH_ROWS
 from beamsketch.connectors.files.lines import Block, Scanned
 from beamsketch.connectors.files.options import WHITESPACE
@@ -29,7 +30,6 @@ from beamsketch.connectors.files.spans import (
     past_mark,
     same_bytes,
 )
-from beamsketch.sketches._jit import I64, U8, MutI64, MutU8, inline, kernel
 
 MAX_QUOTED_BYTES = 2 << 20
 """The longest cell with a line break in it. Past this, its opening quote is taken for a stray one."""

@@ -5,6 +5,8 @@ Each step takes an offset and returns the one after what it read, or -1. None re
 
 import numpy as np
 
+from beamsketch._kernels.intrinsics import load_word
+from beamsketch._kernels.jit import I64, U8, MutI64, MutU8, inline, kernel, u64
 from beamsketch.connectors.files.spans import (
     BACKSLASH,
     BACKSLASHES,
@@ -25,8 +27,6 @@ from beamsketch.connectors.files.spans import (
     same_bytes,
     unescape,
 )
-from beamsketch.sketches._jit import I64, U8, MutI64, MutU8, inline, kernel, u64
-from beamsketch.sketches._machine import load_word
 
 MAX_DEPTH = 200
 GOOD, EMPTY, INVALID, TOO_DEEP = range(4)

@@ -8,8 +8,8 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from beamsketch._columns.cells import Faults, shown
-from beamsketch.sketches._jit import I64, U8, MutI64, MutU8, Word, inline, kernel, u64
-from beamsketch.sketches._machine import load_word, trailing_zeros
+from beamsketch._kernels.intrinsics import load_word, trailing_zeros
+from beamsketch._kernels.jit import I64, U8, MutI64, MutU8, Word, inline, kernel, u64
 
 # What a cell holds. From TEXT on, its span has its text.
 ABSENT, NULL, NESTED, TEXT, DOUBLED_QUOTES, BACKSLASHES, INTEGER, FRACTION, BOOLEAN = range(9)

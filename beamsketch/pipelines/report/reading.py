@@ -14,10 +14,10 @@ import pyarrow.parquet as pq
 
 from beamsketch._errors import DataError
 from beamsketch._summary.results import RESULT_COLUMNS, WINDOW_COLUMNS, as_text
+from beamsketch._values.arrow import from_arrow
 from beamsketch.connectors.files.storage import open_stored
 from beamsketch.connectors.tables.arrow import ARROW_TYPES
 from beamsketch.connectors.tables.text import unguarded
-from beamsketch.sketches._arrow import from_arrow
 
 _TEXT = pa.dictionary(pa.int32(), pa.string())
 _TYPES = {name: ARROW_TYPES[kind] for name, kind in RESULT_COLUMNS.items()}

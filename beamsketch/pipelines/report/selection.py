@@ -10,8 +10,8 @@ import numpy as np
 import pyarrow as pa
 
 from beamsketch._errors import DataError
+from beamsketch._kernels.jit import I64
 from beamsketch.connectors.files.storage import is_remote
-from beamsketch.sketches._jit import I64
 
 MOST_KEYS = 1000
 BUSIEST_KEYS = 10

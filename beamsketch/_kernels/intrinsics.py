@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from beamsketch.sketches._jit import Deferred
+from beamsketch._kernels.jit import Deferred
 
 
 def _instruction(emit: Callable[..., Any]) -> Any:

@@ -9,12 +9,12 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from beamsketch.sketches import _encoding
-from beamsketch.sketches._encoding import INT, NULL, TEXT, TUPLE
-from beamsketch.sketches._hash import Hashes, hash_column
-from beamsketch.sketches._jit import I64, U8, U64, MutI64, MutU8, inline, kernel, u64
+from beamsketch._kernels.jit import I64, U8, U64, MutI64, MutU8, inline, kernel, u64
+from beamsketch._values import encoding
+from beamsketch._values.encoding import INT, NULL, TEXT, TUPLE
+from beamsketch._values.murmur import Hashes, hash_column
 
-_PART_SIZE = _encoding.PART.size
+_PART_SIZE = encoding.PART.size
 
 
 class Entries:
@@ -84,7 +84,7 @@ class Entries:
             return list(np.frombuffer(b"".join(payloads), "<i8").tolist())
         if tags.count(TEXT) == len(tags) and all(map(bytes.isascii, payloads)):
             return list(map(bytes.decode, payloads))
-        return list(map(_encoding.decode, tags, payloads))
+        return list(map(encoding.decode, tags, payloads))
 
 
 class Values:
@@ -112,7 +112,7 @@ class Values:
             _append_part(column.tags, column.offsets, column.data, cursors, data)
             if not keep_missing:
                 tags[column.tags == NULL] = NULL
-        return cls(Entries(tags, offsets, data), _encoding.tuple_families([part.families for part in parts]))
+        return cls(Entries(tags, offsets, data), encoding.tuple_families([part.families for part in parts]))
 
     @classmethod
     def concat(cls, columns: Sequence["Values"]) -> "Values":
@@ -213,7 +213,7 @@ def _gather(
 
 @kernel
 def _append_part(tags: U8, offsets: I64, data: U8, cursors: MutI64, out: MutU8) -> None:
-    """Writes each entry as the next part of its row's tuple, laid out as `_encoding.PART` says."""
+    """Writes each entry as the next part of its row's tuple, laid out as `encoding.PART` says."""
     for i, tag in enumerate(tags):
         size = 0 if tag == NULL else offsets[i + 1] - offsets[i]
         at = cursors[i]

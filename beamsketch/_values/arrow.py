@@ -9,10 +9,10 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from beamsketch.sketches import _encoding
-from beamsketch.sketches._convert import from_times, to_values, with_missing
-from beamsketch.sketches._jit import I64
-from beamsketch.sketches._values import NO_ENTRIES, Entries, Values
+from beamsketch._kernels.jit import I64
+from beamsketch._values import encoding
+from beamsketch._values.column import NO_ENTRIES, Entries, Values
+from beamsketch._values.convert import from_times, to_values, with_missing
 
 _types = pa.types
 
@@ -42,9 +42,9 @@ def _one_array(column: Any) -> pa.Array:
 def _ignoring_nulls(array: pa.Array) -> Values:
     kind = array.type
     if _types.is_string(kind) or _types.is_large_string(kind):
-        return _from_payloads(array, _encoding.TEXT, _encoding.TEXTS)
+        return _from_payloads(array, encoding.TEXT, encoding.TEXTS)
     if _types.is_binary(kind) or _types.is_large_binary(kind):
-        return _from_payloads(array, _encoding.BYTES, _encoding.BINARIES)
+        return _from_payloads(array, encoding.BYTES, encoding.BINARIES)
     if _types.is_integer(kind) or _types.is_floating(kind):
         return to_values(numbers(array))
     if _types.is_boolean(kind):
@@ -56,7 +56,7 @@ def _ignoring_nulls(array: pa.Array) -> Values:
     if _types.is_binary_view(kind) or _types.is_fixed_size_binary(kind):
         return _ignoring_nulls(array.cast(pa.large_binary()))
     if getattr(kind, "extension_name", None) == "arrow.uuid":
-        return _from_payloads(array.storage.cast(pa.large_binary()), _encoding.UUID, _encoding.OTHERS)
+        return _from_payloads(array.storage.cast(pa.large_binary()), encoding.UUID, encoding.OTHERS)
     if _types.is_struct(kind) and kind.num_fields:
         return Values.zip([from_arrow(part) for part in array.flatten()])
     if _types.is_run_end_encoded(kind):
@@ -102,10 +102,10 @@ def _from_temporal(array: pa.Array) -> Values:
     if array.null_count:
         counts = counts * validity(array)
     if _types.is_date(kind):
-        return from_times(counts // 86_400_000 if _types.is_date64(kind) else counts, "days", _encoding.DATE)
+        return from_times(counts // 86_400_000 if _types.is_date64(kind) else counts, "days", encoding.DATE)
     if _types.is_timestamp(kind):
-        return from_times(counts, kind.unit, _encoding.INSTANT if kind.tz else _encoding.DATETIME)
-    return from_times(counts, kind.unit, _encoding.TIME if _types.is_time(kind) else _encoding.DURATION)
+        return from_times(counts, kind.unit, encoding.INSTANT if kind.tz else encoding.DATETIME)
+    return from_times(counts, kind.unit, encoding.TIME if _types.is_time(kind) else encoding.DURATION)
 
 
 def _from_dictionary(array: pa.Array) -> Values:

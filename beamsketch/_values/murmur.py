@@ -7,9 +7,9 @@ the same bytes. Every other type hashes under a seed of its own.
 
 import numpy as np
 
-from beamsketch.sketches._encoding import INT
-from beamsketch.sketches._jit import I64, U8, U64, MutU64, Word, inline, kernel, signed, u64
-from beamsketch.sketches._machine import load_word, prefetch
+from beamsketch._kernels.intrinsics import load_word, prefetch
+from beamsketch._kernels.jit import I64, U8, U64, MutU64, Word, inline, kernel, signed, u64
+from beamsketch._values.encoding import INT
 
 DEFAULT_SEED = 9001
 Hashes = tuple[U64, U64]

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from beamsketch.sketches import _encoding
-from beamsketch.sketches._encoding import BOOL, FLOAT, INT, NULL, NUMBERS, OTHERS, TEXT, TEXTS, UINT
-from beamsketch.sketches._jit import I64, U8
-from beamsketch.sketches._values import Entries, Values, offsets_of
+from beamsketch._kernels.jit import I64, U8
+from beamsketch._values import encoding
+from beamsketch._values.column import Entries, Values, offsets_of
+from beamsketch._values.encoding import BOOL, FLOAT, INT, NULL, NUMBERS, OTHERS, TEXT, TEXTS, UINT
 
 _MICROS_IN = {"s": 1_000_000, "ms": 1000, "us": 1}
 
@@ -26,7 +26,7 @@ def to_values(column: Any) -> Values:
     if isinstance(dtype, np.dtype):  # A pandas column of objects may mix types, which Arrow would not keep.
         return _from_numpy(np.asarray(column))
     if _is_arrow(column):
-        from beamsketch.sketches._arrow import from_arrow
+        from beamsketch._values.arrow import from_arrow
 
         return from_arrow(column)
     return _from_list(list(column))
@@ -53,7 +53,7 @@ def _from_list(column: list[Any]) -> Values:
             return _from_numpy(np.array(column, np.int64))
         except OverflowError:
             pass
-    tags, payloads, families = zip(*map(_encoding.encode, column), strict=True) if column else ((), (), ())
+    tags, payloads, families = zip(*map(encoding.encode, column), strict=True) if column else ((), (), ())
     seen = 0
     for family in set(families):
         seen |= family
@@ -77,7 +77,7 @@ def _from_numpy(column: NDArray[Any]) -> Values:
         unit, step = np.datetime_data(column.dtype)
         if step == 1 and (unit == "ns" or unit in _MICROS_IN):
             present = ~np.isnat(column)
-            tag = _encoding.DATETIME if kind == "M" else _encoding.DURATION
+            tag = encoding.DATETIME if kind == "M" else encoding.DURATION
             return with_missing(from_times(np.where(present, column.astype(np.int64), 0), unit, tag), present)
         return _from_list(list(column))
     return _from_list(column.tolist())
@@ -106,7 +106,7 @@ def from_times(counts: I64, unit: str, tag: int) -> Values:
     tags = np.full(len(counts), tag, np.uint8)
     if unit == "ns":
         finer = counts % 1000 != 0
-        tags[finer] += _encoding.NANOS
+        tags[finer] += encoding.NANOS
         counts = np.where(finer, counts, counts // 1000)
     elif (scale := _MICROS_IN.get(unit, 1)) > 1:
         if len(counts) and max(int(counts.max()), -int(counts.min())) * scale >= 2**63:

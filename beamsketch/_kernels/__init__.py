@@ -1,0 +1,1 @@
+"""How a kernel is compiled and cached, and the machine instructions that kernels may use."""
