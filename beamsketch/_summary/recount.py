@@ -14,8 +14,8 @@ from beamsketch._kernels.jit import I64, U64
 from beamsketch._summary.grouping import Batch, group_rows
 from beamsketch._summary.results import Group
 from beamsketch._summary.summary import Summary
-from beamsketch.sketches._tally import NO_COUNTS, tally
 from beamsketch.sketches.base import drop_uncounted
+from beamsketch.sketches.exact_counts import NO_COUNTS, tally
 
 DoubtId: TypeAlias = tuple[int, bytes, int, int]
 """The position of the metric, the encoded key, and the window."""

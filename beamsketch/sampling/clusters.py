@@ -17,14 +17,14 @@ from beamsketch._errors import DataError
 from beamsketch._kernels.jit import F64, I64
 from beamsketch.sampling._cells import Column
 from beamsketch.sampling.finding import Finding, Settings, percent
-from beamsketch.sketches import _parameters
+from beamsketch.sketches import parameter_checks
 
 _FIRST_SAMPLES = 16
 _NUMBERS_AT_ONCE = 1 << 16
 
 
 def checked_balls(k: int, radius: float) -> tuple[int, float]:
-    return _parameters.whole("k", k, 1, 100_000), _parameters.real("radius", radius, 0, 1e300)
+    return parameter_checks.whole("k", k, 1, 100_000), parameter_checks.real("radius", radius, 0, 1e300)
 
 
 def check_clusterable(

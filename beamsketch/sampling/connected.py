@@ -19,7 +19,7 @@ from beamsketch._errors import UsageError
 from beamsketch._kernels.jit import F64, I64, kernel
 from beamsketch.sampling.finding import Finding, Settings
 from beamsketch.sampling.graph import Graph
-from beamsketch.sketches import _parameters
+from beamsketch.sketches import parameter_checks
 
 _I32: TypeAlias = Annotated[NDArray[np.int32], "int32", "read"]
 _STEPS_AT_ONCE = 1 << 16
@@ -27,7 +27,7 @@ _DAMAGED = -1
 
 
 def checked_steps(steps: int) -> int:
-    return _parameters.whole("steps", steps, 1, 2**63 - 1)
+    return parameter_checks.whole("steps", steps, 1, 2**63 - 1)
 
 
 def check_connected(

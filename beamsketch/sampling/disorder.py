@@ -22,16 +22,16 @@ from numpy.typing import NDArray
 from beamsketch._kernels.jit import I64, kernel
 from beamsketch.sampling._cells import Column, pair_witness, unordered
 from beamsketch.sampling.finding import Finding, Settings, percent
-from beamsketch.sketches import Estimate, _parameters
-from beamsketch.sketches._sample import crossing, surprise
+from beamsketch.sketches import Estimate, parameter_checks
 from beamsketch.sketches.estimate import exactly
+from beamsketch.sketches.sets.hash_sample import crossing, surprise
 
 _PROBES_AT_ONCE = 1 << 19
 _Pair = tuple[int, int]
 
 
 def checked_tolerance(tolerance: float, error: float) -> float:
-    tolerance = _parameters.real("tolerance", tolerance, 0, 0.5)
+    tolerance = parameter_checks.real("tolerance", tolerance, 0, 0.5)
     if error <= 2 * tolerance:
         raise ValueError(
             f"error must be more than twice the tolerance: above {2 * tolerance:g}, not {error:g}. "

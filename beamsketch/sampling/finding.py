@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from beamsketch.sketches import Estimate, _parameters
+from beamsketch.sketches import Estimate, parameter_checks
 
 
 @dataclass(frozen=True)
@@ -26,10 +26,10 @@ class Finding:
 
 class Settings:
     def __init__(self, error: float, confidence: float, seed: int) -> None:
-        self.error = _parameters.real("error", error, 1e-6, 1)
-        self.confidence = _parameters.confidence(confidence)
+        self.error = parameter_checks.real("error", error, 1e-6, 1)
+        self.confidence = parameter_checks.confidence(confidence)
         self.risk = 1 - self.confidence
-        self.seed = _parameters.seed(seed)
+        self.seed = parameter_checks.seed(seed)
         self.random = np.random.default_rng(self.seed)
 
     @property

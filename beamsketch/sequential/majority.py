@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from beamsketch._kernels.jit import F64, I64
 from beamsketch.sequential._items import pair, truth_rows, truths
 from beamsketch.sequential.weights import checked_experts, shares, stretches
-from beamsketch.sketches import _parameters
+from beamsketch.sketches import parameter_checks
 
 
 class WeightedMajority:
@@ -76,7 +76,7 @@ class RandomizedWeightedMajority(WeightedMajority):
     def __init__(self, experts: int, *, rate: float = 0.1, seed: int = 9001) -> None:
         super().__init__(experts, rate=rate)
         self.expected_mistakes = 0.0
-        self._random = np.random.default_rng(_parameters.seed(seed))
+        self._random = np.random.default_rng(parameter_checks.seed(seed))
         # Drawn one round ahead, so that `predict` says what `add` will be judged by.
         self._draw = self._random.random()
 

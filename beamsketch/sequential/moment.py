@@ -15,7 +15,7 @@ import numpy as np
 
 from beamsketch._values import encoding
 from beamsketch._values.convert import to_values
-from beamsketch.sketches import Estimate, _parameters
+from beamsketch.sketches import Estimate, parameter_checks
 from beamsketch.sketches.estimate import exactly
 
 _MOST_WAITING = 1024
@@ -25,10 +25,10 @@ class SampledMoment:
     """Values are those of the sketches. `count` is how many there have been, other than missing ones."""
 
     def __init__(self, k: int, *, samples: int = 4096, confidence: float = 0.95, seed: int = 9001) -> None:
-        self._k = _parameters.whole("k", k, 1, 12)
-        self._samples = _parameters.whole("samples", samples, 32, 2**26)
-        self._confidence = _parameters.confidence(confidence)
-        self._seed = _parameters.seed(seed)
+        self._k = parameter_checks.whole("k", k, 1, 12)
+        self._samples = parameter_checks.whole("samples", samples, 32, 2**26)
+        self._confidence = parameter_checks.confidence(confidence)
+        self._seed = parameter_checks.seed(seed)
         self.count = 0
         self._random = np.random.default_rng(self._seed)
         self._held = np.zeros(self._samples, np.uint64)

@@ -10,14 +10,14 @@ from collections.abc import Iterable
 from typing import Any
 
 from beamsketch.sequential._items import edge_ends
-from beamsketch.sketches import Estimate, _parameters
+from beamsketch.sketches import Estimate, parameter_checks
 
 
 class Spanner:
     """Edges are undirected pairs of hashable vertices, each of length 1. `edges` lists those kept."""
 
     def __init__(self, k: int) -> None:
-        self._k = _parameters.whole("k", k, 1, 64)
+        self._k = parameter_checks.whole("k", k, 1, 64)
         self.edges: list[tuple[Any, Any]] = []
         self._neighbours: dict[Any, set[Any]] = {}
 

@@ -12,13 +12,15 @@ import numpy as np
 
 from beamsketch._kernels.jit import F64
 from beamsketch.sequential._items import number_rows
-from beamsketch.sketches import _parameters
+from beamsketch.sketches import parameter_checks
 
 _CELLS_AT_ONCE = 1 << 16
 
 
 def checked_experts(experts: int, rate: float) -> tuple[int, float]:
-    return _parameters.whole("experts", experts, 1, 2**26), _parameters.real("rate", rate, 1e-12, 0.5)
+    return parameter_checks.whole("experts", experts, 1, 2**26), parameter_checks.real(
+        "rate", rate, 1e-12, 0.5
+    )
 
 
 def shares(logarithms: F64) -> F64:

@@ -15,7 +15,7 @@ import numpy as np
 from beamsketch._kernels.jit import F64
 from beamsketch.sequential._items import number_rows, pair, truths
 from beamsketch.sequential.weights import MultiplicativeWeights
-from beamsketch.sketches import _parameters
+from beamsketch.sketches import parameter_checks
 
 
 class Winnow:
@@ -27,9 +27,9 @@ class Winnow:
     """
 
     def __init__(self, features: int, *, margin: float, largest: float = 1.0) -> None:
-        self._features = _parameters.whole("features", features, 1, 2**26)
-        self._largest = _parameters.real("largest", largest, 1e-100, 1e100)
-        margin = _parameters.real("margin", margin, self._largest * 1e-9, self._largest)
+        self._features = parameter_checks.whole("features", features, 1, 2**26)
+        self._largest = parameter_checks.real("largest", largest, 1e-100, 1e100)
+        margin = parameter_checks.real("margin", margin, self._largest * 1e-9, self._largest)
         self.most_updates = math.ceil(4 * (self._largest / margin) ** 2 * math.log(self._features))
         self.gave_up = False
         self._experts = MultiplicativeWeights(self._features, rate=margin / self._largest / 2, gains=True)

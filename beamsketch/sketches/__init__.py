@@ -1,21 +1,22 @@
 """Mergeable summaries of a stream of values. Nothing here imports Beam."""
 
+from beamsketch.sketches import _released_paths  # noqa: F401
 from beamsketch.sketches.base import Sketch, from_bytes
-from beamsketch.sketches.connectivity import GraphConnectivity
-from beamsketch.sketches.count import Count
-from beamsketch.sketches.distinct import DistinctCount
-from beamsketch.sketches.entropy import Entropy
+from beamsketch.sketches.distinct.distinct_count import DistinctCount
+from beamsketch.sketches.distinct.rough_distinct import RoughDistinctCount
 from beamsketch.sketches.estimate import Estimate, ItemEstimate, MajorityEstimate
-from beamsketch.sketches.heavy_hitters import HeavyHitters
-from beamsketch.sketches.majority import Majority
-from beamsketch.sketches.missing import MissingElements, MissingEstimate
-from beamsketch.sketches.moment import FrequencyMoment
-from beamsketch.sketches.morris import MorrisCounter
-from beamsketch.sketches.projection import RandomProjection
-from beamsketch.sketches.rare import RareEstimate, RareValues
-from beamsketch.sketches.rough_distinct import RoughDistinctCount
-from beamsketch.sketches.second_moment import SecondMoment
-from beamsketch.sketches.theta import ThetaSketch
+from beamsketch.sketches.frequent.heavy_hitters import HeavyHitters
+from beamsketch.sketches.frequent.majority import Majority
+from beamsketch.sketches.frequent.rare import RareEstimate, RareValues
+from beamsketch.sketches.graph.connectivity import GraphConnectivity
+from beamsketch.sketches.missing.missing_elements import MissingElements, MissingEstimate
+from beamsketch.sketches.moments.entropy import Entropy
+from beamsketch.sketches.moments.frequency_moment import FrequencyMoment
+from beamsketch.sketches.moments.projection import RandomProjection
+from beamsketch.sketches.moments.second_moment import SecondMoment
+from beamsketch.sketches.numeric.count import Count
+from beamsketch.sketches.numeric.morris import MorrisCounter
+from beamsketch.sketches.sets.theta import ThetaSketch
 
 __all__ = [
     "Count",

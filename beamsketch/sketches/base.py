@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 from beamsketch._kernels.jit import I64, U64
 from beamsketch._values.column import Values
 from beamsketch._values.convert import to_values, to_weights
-from beamsketch.sketches import _display, _format, _parameters
-from beamsketch.sketches._tally import NO_KEYS
+from beamsketch.sketches import byte_format, display, parameter_checks
 from beamsketch.sketches.estimate import Estimate, exactly
+from beamsketch.sketches.exact_counts import NO_KEYS
 
 Answer = TypeVar("Answer", covariant=True)
 _SketchClass = TypeVar("_SketchClass", bound="type[Sketch[Any]]")
@@ -65,7 +65,7 @@ class Sketch(abc.ABC, Generic[Answer]):
     """Types that `_check` never refuses, so that `add` may hold them back and count them in bulk."""
 
     def __init__(self, seed: int) -> None:
-        self._seed = _parameters.seed(seed)
+        self._seed = parameter_checks.seed(seed)
         self._reset()
 
     # What a kind of sketch provides.
@@ -99,7 +99,7 @@ class Sketch(abc.ABC, Generic[Answer]):
     def _write(self) -> bytes: ...
 
     @abc.abstractmethod
-    def _read(self, reader: _format.Reader) -> None:
+    def _read(self, reader: byte_format.Reader) -> None:
         """Fills an empty sketch from what `_write` wrote, checking whatever a kernel will rely on."""
 
     @abc.abstractmethod
@@ -200,12 +200,12 @@ class Sketch(abc.ABC, Generic[Answer]):
 
     def __str__(self) -> str:
         self._flush()
-        return _display.as_lines(repr(self), self.count, self.nulls, self._rows())
+        return display.as_lines(repr(self), self.count, self.nulls, self._rows())
 
     def _repr_html_(self) -> str:
         """What a notebook shows."""
         self._flush()
-        return _display.as_html(repr(self), self.count, self.nulls, self._rows())
+        return display.as_html(repr(self), self.count, self.nulls, self._rows())
 
     # What the rest of the package builds on.
 
@@ -277,9 +277,9 @@ class Sketch(abc.ABC, Generic[Answer]):
 
     def _seal(self, deflate_from: int) -> bytes:
         self._flush()
-        totals = _format.pack_numbers(self._added, self._removed, self._nulls, self._families)
+        totals = byte_format.pack_numbers(self._added, self._removed, self._nulls, self._families)
         header = _header(self.kind, self._seed, *self._settings().values())
-        return _format.seal(header, totals + self._write(), deflate_from)
+        return byte_format.seal(header, totals + self._write(), deflate_from)
 
 
 def register(sketch_class: _SketchClass) -> _SketchClass:
@@ -292,9 +292,9 @@ def from_bytes(data: bytes | bytearray | memoryview) -> Sketch[Any]:
     """The sketch, of any kind, that `to_bytes` stored. Raises ValueError for anything else."""
     if not isinstance(data, bytes | bytearray | memoryview):
         raise TypeError(f"a stored sketch is bytes, not {type(data).__name__}")
-    header, body = _format.unseal(bytes(data))
+    header, body = byte_format.unseal(bytes(data))
     sketch = _empty_sketch(header)._blank()
-    reader = _format.Reader(body)
+    reader = byte_format.Reader(body)
     sketch._added = reader.number(MAX_WEIGHT)
     sketch._removed = reader.number(MAX_WEIGHT - sketch._added if sketch._takes_deletions else 0)
     sketch._nulls = reader.number(MAX_WEIGHT)
@@ -342,7 +342,7 @@ def _empty_sketch(header: bytes) -> Sketch[Any]:
         kind, seed, *settings = json.loads(header)
         sketch_class = KINDS.get(kind)
     except (ValueError, TypeError) as error:
-        raise _format.damaged("its header cannot be read") from error
+        raise byte_format.damaged("its header cannot be read") from error
     if sketch_class is None:
         raise ValueError(f"the sketch is of kind {kind!r}, which this release lacks: upgrade beamsketch")
     build: Callable[..., Sketch[Any]] = sketch_class
@@ -352,4 +352,4 @@ def _empty_sketch(header: bytes) -> Sketch[Any]:
     try:
         return build(seed=seed, **dict(zip(names, settings, strict=False)))
     except (ValueError, TypeError) as error:
-        raise _format.damaged(str(error)) from error
+        raise byte_format.damaged(str(error)) from error

@@ -5,12 +5,12 @@ Files that exist are never rewritten. They stand for what users have stored.
 
 import json
 
-from beamsketch.sketches import _format
+from beamsketch.sketches import byte_format
 from tests.sketches.specimens import SPECIMENS, filled, sample
 from tests.sketches.test_format import GOLDEN, plain
 
 for kind in SPECIMENS:
-    path = GOLDEN / f"v{_format.VERSION}" / f"{kind}.json"
+    path = GOLDEN / f"v{byte_format.VERSION}" / f"{kind}.json"
     if not path.exists():
         values, cases = sample(kind, 1000), []
         for rows in (0, 5, 1000):

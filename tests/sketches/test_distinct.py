@@ -6,7 +6,8 @@ import mmh3
 import numpy as np
 import pytest
 
-from beamsketch.sketches import DistinctCount, _registers
+from beamsketch.sketches import DistinctCount
+from beamsketch.sketches.distinct import ultraloglog
 
 
 def counting(values, precision=14, **parameters):
@@ -45,7 +46,7 @@ def test_the_union_of_any_two_registers_has_seen_the_ranks_of_both():
 
     pairs = [(a, b) for a in (0, *range(4, 256)) for b in (0, *range(4, 256))]
     ours, theirs = np.array(pairs, np.uint8).T.copy()
-    _registers.fold(ours, theirs)
+    ultraloglog.fold(ours, theirs)
     for (a, b), union in zip(pairs, ours.tolist(), strict=True):
         assert ranks(union) == {rank for rank in ranks(a) | ranks(b) if rank > (max(a, b) >> 2) - 3}
 

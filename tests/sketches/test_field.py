@@ -6,10 +6,10 @@ import random
 import numpy as np
 import pytest
 
-from beamsketch.sketches._field import PRIME, add_into
-from beamsketch.sketches._power_sums import PowerSums
-from beamsketch.sketches._primes import is_prime
-from beamsketch.sketches._roots import distinct_roots
+from beamsketch.sketches.missing.power_sums import PowerSums
+from beamsketch.sketches.missing.prime_field import PRIME, add_into
+from beamsketch.sketches.missing.primes import is_prime
+from beamsketch.sketches.missing.roots import distinct_roots
 
 EDGES = [0, 1, 2, 58, 59, 60, 2**32, 2**63 - 1, 2**63, PRIME // 2, PRIME - 60, PRIME - 2, PRIME - 1]
 

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import pytest
 
-from beamsketch.sketches import HeavyHitters, _format, from_bytes
+from beamsketch.sketches import HeavyHitters, byte_format, from_bytes
 from tests.sketches.specimens import SPECIMENS, class_of, empty, filled, sample
 
 GOLDEN = Path(__file__).parents[1] / "golden"
@@ -46,7 +46,7 @@ def from_json(values):
 
 @pytest.mark.parametrize("kind", SPECIMENS)
 def test_every_kind_has_golden_bytes_of_the_current_version(kind):
-    assert (GOLDEN / f"v{_format.VERSION}" / f"{kind}.json").exists()
+    assert (GOLDEN / f"v{byte_format.VERSION}" / f"{kind}.json").exists()
 
 
 @pytest.mark.parametrize(
@@ -62,9 +62,9 @@ def test_golden_bytes_open_and_are_what_the_same_values_give_today(path):
         fresh = class_of(path.stem)(**golden["parameters"])
         fresh.update([*from_json(golden["values"][: case["rows"]]), None])
         # Compared inside the envelope, since builds of zlib may compress differently.
-        assert _format.unseal(sketch.to_bytes()) == _format.unseal(stored)
+        assert byte_format.unseal(sketch.to_bytes()) == byte_format.unseal(stored)
         if sketch.merge_grade == "identical":
-            assert _format.unseal(fresh.to_bytes()) == _format.unseal(stored)
+            assert byte_format.unseal(fresh.to_bytes()) == byte_format.unseal(stored)
         sketch.merge(fresh)
         assert sketch.count == 2 * case["rows"]
 
@@ -107,10 +107,10 @@ def test_fuzzed_bytes_with_a_valid_checksum_are_refused_or_usable(kind):
         seeds[0].update(EVERY_TYPE)
     rng, more, outcomes = random.Random(0), sample(kind, 100), set()
     for _ in range(1200):
-        header, body = _format.unseal(rng.choice(seeds).to_bytes())
+        header, body = byte_format.unseal(rng.choice(seeds).to_bytes())
         header, body = (mutate(rng, header), body) if rng.random() < 0.2 else (header, mutate(rng, body))
         try:
-            sketch = from_bytes(_format.seal(header, body, 256))
+            sketch = from_bytes(byte_format.seal(header, body, 256))
         except ValueError:
             outcomes.add("refused")
             continue
@@ -129,11 +129,11 @@ def resealed(data):
 
 def test_a_newer_version_kind_or_parameter_asks_for_an_upgrade():
     stored = empty("distinct").to_bytes()
-    _, body = _format.unseal(stored)
+    _, body = byte_format.unseal(stored)
     for newer in (
         resealed(stored[:3] + b"\2" + stored[4:-4]),
-        _format.seal(b'["quantiles",9001]', body, 256),
-        _format.seal(b'["distinct",9001,8,0.95,true]', body, 256),
+        byte_format.seal(b'["quantiles",9001]', body, 256),
+        byte_format.seal(b'["distinct",9001,8,0.95,true]', body, 256),
     ):
         with pytest.raises(ValueError, match="upgrade beamsketch"):
             from_bytes(newer)
@@ -141,7 +141,7 @@ def test_a_newer_version_kind_or_parameter_asks_for_an_upgrade():
 
 def test_a_header_cannot_ask_for_memory_that_the_bytes_do_not_fill():
     with pytest.raises(ValueError, match="shorter than it says"):
-        from_bytes(_format.seal(b'["f2",9001,0.005,0.999999]', b"\0\0\0\0\1\x08", 256))
+        from_bytes(byte_format.seal(b'["f2",9001,0.005,0.999999]', b"\0\0\0\0\1\x08", 256))
     header = b'["distinct",9001,24,0.95]'
     bomb = zlib.compress(b"\0\0\0\0\1" + bytes(1 << 24), wbits=-15)
     with pytest.raises(ValueError, match="wrong size"):

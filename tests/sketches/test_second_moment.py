@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 from beamsketch._values.convert import to_values
-from beamsketch.sketches import SecondMoment, second_moment
+from beamsketch.sketches import SecondMoment
+from beamsketch.sketches.moments import second_moment
 
 SHAPES = {
     "uniform": lambda rng: (np.arange(3000), np.ones(3000, int)),

@@ -1,0 +1,1 @@
+"""Which values were frequent, and which were rare?"""

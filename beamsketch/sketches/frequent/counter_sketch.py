@@ -1,0 +1,200 @@
+"""Mergeable Misra-Gries counters (Agarwal and others, 2012), under both heavy hitters and majority.
+
+When more than `capacity` values have a counter, the next largest counter is subtracted from all, and added to
+`floor`. Each subtraction takes that much from at least capacity + 1 values, so `floor` is at most the count
+over capacity + 1. A value occurred at most counter + floor times. Beside each counter is the weight `seen`
+since the value last got one: a certain lower bound, and for a frequent value usually the exact count.
+"""
+
+import abc
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from beamsketch._kernels.jit import I64, U64, inline, kernel, u64
+from beamsketch._values.column import NO_ENTRIES, Entries, Values
+from beamsketch._values.encoding import sort_key
+from beamsketch.sketches import byte_format, parameter_checks
+from beamsketch.sketches.base import Answer, Sketch
+from beamsketch.sketches.estimate import ItemEstimate
+from beamsketch.sketches.exact_counts import NO_COUNTS, NO_KEYS, find, table_size
+
+MAX_CAPACITY = 1_000_000
+
+
+class CounterSketch(Sketch[Answer]):
+    merge_grade = "bounded"
+
+    def __init__(self, capacity: int, seed: int) -> None:
+        self._capacity = parameter_checks.whole("capacity", capacity, 1, MAX_CAPACITY)
+        super().__init__(seed)
+
+    @property
+    def capacity(self) -> int:
+        return self._capacity
+
+    def _clear(self) -> None:
+        # These arrays are replaced and never changed, so sketches may share them.
+        self._items, self._keys = NO_ENTRIES, NO_KEYS
+        self._counters = self._seen = NO_COUNTS
+        self._floor = 0
+
+    def _absorb(self, values: Values, weights: I64) -> None:
+        self._count(values.fingerprints(self._seed), weights, weights, values.entries, values.picks)
+
+    def _merge(self, other: Self) -> None:
+        self._floor += other._floor
+        self._count(other._keys, other._counters, other._seen, other._items, None)
+
+    def _count(self, keys: U64, counters: I64, seen: I64, items: Entries, picks: I64 | None) -> None:
+        self._keys, self._counters, self._seen, origins, subtracted = misra_gries(
+            self._keys,
+            self._counters,
+            self._seen,
+            keys,
+            counters,
+            seen,
+            NO_COUNTS if picks is None else picks,
+            self._capacity,
+        )
+        self._floor += subtracted
+        self._items = self._items.gather(origins, items)
+
+    @abc.abstractmethod
+    def _contenders(self) -> NDArray[np.bool_]:
+        """Which counters could be in the answer, were their counts known exactly."""
+
+    def _in_doubt(self) -> U64:
+        chosen = self._contenders()
+        return self._keys[chosen] if (self._uppers() != self._seen)[chosen].any() else NO_KEYS
+
+    def _recounted(self, counts: I64) -> Self:
+        positions = np.flatnonzero(self._contenders())
+        if np.any((counts < self._seen[positions]) | (counts > self._uppers()[positions])):
+            raise ValueError("the second pass found other counts than the first")
+        exact = self.copy()
+        exact._items, exact._keys = self._items.gather(positions), self._keys[positions]
+        exact._counters, exact._seen, exact._floor = counts, counts, 0
+        return exact
+
+    def _uppers(self) -> I64:
+        return self._counters + self._floor
+
+    def _ranked(self, chosen: NDArray[np.bool_], most: int | None = None) -> list[ItemEstimate]:
+        """The estimates of the chosen counters, largest first and ties by item."""
+        positions = np.flatnonzero(chosen)
+        items = self._items.gather(positions).decode()
+        lowers, uppers = self._seen[positions].tolist(), self._uppers()[positions].tolist()
+        order = sorted(range(len(items)), key=lambda i: (-lowers[i], sort_key(items[i])))
+        return [
+            ItemEstimate(lowers[i], lowers[i], uppers[i], lowers[i] == uppers[i], items[i])
+            for i in order[:most]
+        ]
+
+    def _write(self) -> bytes:
+        unseen = self._uppers() - self._seen
+        head = byte_format.pack_numbers(self._floor, len(self._keys))
+        return (
+            head
+            + byte_format.pack_integers(self._seen)
+            + byte_format.pack_integers(unseen)
+            + byte_format.pack_entries(self._items)
+        )
+
+    def _read(self, reader: byte_format.Reader) -> None:
+        self._floor = reader.number(self._added // (self._capacity + 1))
+        size = reader.number(self._capacity)
+        self._seen, unseen = reader.integers(size), reader.integers(size)
+        self._counters = self._seen + unseen - self._floor
+        self._items = reader.entries(size)
+        h1, h2 = self._items.slice(0, size).hashes(self._seed)  # On a slice, so that they are not kept.
+        self._keys = h1 ^ h2
+        if not are_possible(self._counters, self._seen, self._floor, self._added):
+            raise byte_format.damaged("its counters contradict its total")
+
+    def _state_bytes(self) -> int:
+        return 33 * len(self._keys) + len(self._items.data)
+
+
+@kernel
+def are_possible(counters: I64, seen: I64, floor: int, total: int) -> bool:
+    for i in range(len(seen)):
+        if not (0 < seen[i] <= total and 0 <= counters[i] <= seen[i] <= counters[i] + floor):
+            return False
+        total -= seen[i]
+    return True
+
+
+@kernel
+def misra_gries(
+    old_keys: U64,
+    old_counters: I64,
+    old_seen: I64,
+    new_keys: U64,
+    new_counters: I64,
+    new_seen: I64,
+    picks: I64,
+    capacity: int,
+) -> tuple[U64, I64, I64, I64, int]:
+    """Adds new counters (ones, if empty) to old ones, and cuts them back to `capacity`.
+
+    Returns the keys, counters and weights seen; for each, the position of its item among the old items
+    followed by the new (through `picks`, if any); and how much was subtracted. Cutting back only when several
+    times the capacity has gathered makes its cost small for each value.
+    """
+    room = min(len(old_keys) + len(new_keys), max(4 * capacity, 4096)) + 1
+    table = np.zeros(table_size(room), np.int32)
+    keys = np.empty(room, np.uint64)
+    counters, seen, origins = np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room, np.int64)
+    size = len(old_keys)
+    for i in range(size):
+        keys[i], counters[i], seen[i], origins[i] = old_keys[i], old_counters[i], old_seen[i], i
+    subtracted = row = 0
+    while row < len(new_keys):
+        table[:] = 0
+        for i in range(size):
+            table[find(table, keys, keys[i])] = i + 1
+        while row < len(new_keys) and size < room:
+            slot = find(table, keys, new_keys[row])
+            if table[slot] == 0:
+                keys[size], counters[size], seen[size] = new_keys[row], 0, 0
+                origins[size] = len(old_keys) + (picks[row] if len(picks) else row)
+                size += 1
+                table[slot] = size
+            at = u64(table[slot] - 1)
+            counters[at] += new_counters[row] if len(new_counters) else 1
+            seen[at] += new_seen[row] if len(new_seen) else 1
+            row += 1
+        if size > capacity:
+            subtracted += _cut_back(keys, counters, seen, origins, size, capacity)
+            size = capacity
+    return keys[:size].copy(), counters[:size].copy(), seen[:size].copy(), origins[:size], subtracted
+
+
+@inline
+def _cut_back(keys: Any, counters: Any, seen: Any, origins: Any, size: int, capacity: int) -> int:
+    """Keeps the `capacity` largest counters, oldest first, and subtracts and returns the next largest."""
+    low, high = 0, 1
+    while _count_above(counters, size, high) > capacity:
+        low, high = high + 1, 2 * high + 1
+    while low < high:
+        middle = low + (high - low) // 2
+        low, high = (middle + 1, high) if _count_above(counters, size, middle) > capacity else (low, middle)
+    ties = capacity - _count_above(counters, size, low)
+    kept = 0
+    for i in range(size):
+        counter = counters[i] - low
+        keys[kept], counters[kept], seen[kept], origins[kept] = keys[i], counter, seen[i], origins[i]
+        tied = (counter == 0) & (ties > 0)
+        ties -= tied
+        kept += (counter > 0) | tied
+    return low
+
+
+@inline
+def _count_above(counters: I64, size: int, threshold: int) -> int:
+    above = 0
+    for i in range(size):
+        above += counters[i] > threshold
+    return above

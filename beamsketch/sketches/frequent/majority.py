@@ -1,0 +1,51 @@
+"""Did one value have more than half?
+
+Boyer-Moore voting made mergeable: with `capacity=1` it is the classic single counter, and more counters are
+Misra-Gries.
+
+Guarantee: if a value has the majority, it is the item. A verdict of yes or no is never wrong. The verdict
+can be unknown only when the item's share is within 1 / (capacity + 1) of a half. Exactly half is no majority.
+Size: 33 bytes and the value itself for each counter in use.
+Merge grade: bounded.
+"""
+
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from beamsketch._values.murmur import DEFAULT_SEED
+from beamsketch.sketches.base import Promise, register
+from beamsketch.sketches.estimate import MajorityEstimate
+from beamsketch.sketches.frequent.counter_sketch import CounterSketch
+
+
+@register
+class Majority(CounterSketch[MajorityEstimate]):
+    """The best candidate for the majority, its count, and a verdict of "yes", "no" or "unknown"."""
+
+    kind = "majority"
+    _question = "Does one value have more than half?"
+
+    def __init__(self, capacity: int = 256, *, seed: int = DEFAULT_SEED) -> None:
+        super().__init__(capacity, seed)
+
+    def _settings(self) -> dict[str, Any]:
+        return {"capacity": self._capacity}
+
+    def _contenders(self) -> NDArray[np.bool_]:
+        return self._uppers() >= int(self._seen.max(initial=0))
+
+    def _promise(self) -> Promise:
+        answer = f"never wrong; unknown only within {100 / (self._capacity + 1):.2g}% of a half"
+        return Promise(33 * self._capacity, answer, f"up to {self._capacity:,} items")
+
+    def _estimate(self) -> MajorityEstimate:
+        if not len(self._seen):
+            return MajorityEstimate(0, 0, 0, True, None, "no")
+        half = self._added // 2
+        possible = self._uppers() > half  # True for at most one value.
+        (best,) = self._ranked(possible if possible.any() else self._seen == self._seen.max(), 1)
+        verdict: Literal["yes", "no", "unknown"]
+        verdict = "yes" if best.lower > half else "unknown" if best.upper > half else "no"
+        return MajorityEstimate(best.value, best.lower, best.upper, best.exact, best.item, verdict)

@@ -1,0 +1,1 @@
+"""Which vertices of a graph are connected?"""

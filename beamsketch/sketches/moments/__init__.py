@@ -1,0 +1,1 @@
+"""How were the frequencies spread? Moments, entropy, and projections that keep distances."""

@@ -1,0 +1,100 @@
+"""What is the sum of the frequencies, each raised to the power p? F_p, for any p above 0.
+
+Indyk and Woodruff's level sampling: `_levels` keeps the state and `_level_sums` estimates from it.
+
+Guarantee: exact up to `capacity` distinct values. Beyond that the bounds hold at `confidence`, and the value
+is typically within 1 or 2% at the default capacity. Above p = 2 no small sketch can rule out a few values
+that are too light to see and heavy enough to matter, so on flat data the upper bound is far above the value.
+Size: 16 bytes a value while exact. Then 24 x `capacity` bytes, and 4 x `capacity` more for each factor of 4
+in the distinct values: 492 KB for a million by default, and less than half of that when stored.
+Merge grade: bounded.
+"""
+
+import math
+import sys
+from typing import Any, ClassVar
+
+import numpy as np
+
+from beamsketch._kernels.jit import I64
+from beamsketch._values.murmur import DEFAULT_SEED
+from beamsketch.sketches import parameter_checks
+from beamsketch.sketches.base import register
+from beamsketch.sketches.estimate import Estimate, exactly
+from beamsketch.sketches.moments.level_sums import ROUNDING, LevelSums
+from beamsketch.sketches.moments.levels import DEFAULT_CAPACITY, LevelSketch
+
+_LOG_OF_LARGEST = math.log(sys.float_info.max)
+_BEYOND_FLOATS = Estimate(math.inf, sys.float_info.max, math.inf, False)
+
+
+@register
+class FrequencyMoment(LevelSketch):
+    """F_p. Below 1 it leans towards the number of distinct values, and far above 1 towards the top count.
+
+    A number too large for a float is given as infinity.
+    """
+
+    kind = "moment"
+    _question = "The sum of the frequencies to the power --p."
+    _required: ClassVar[dict[str, Any]] = {"p": 3}
+
+    def __init__(
+        self,
+        p: float,
+        *,
+        capacity: int = DEFAULT_CAPACITY,
+        confidence: float = 0.95,
+        seed: int = DEFAULT_SEED,
+    ) -> None:
+        try:
+            self._p = parameter_checks.real("p", p, math.ulp(0), sys.float_info.max)
+        except ValueError:
+            raise ValueError(f"p must be a number above 0, not {p!r}") from None
+        super().__init__(capacity, confidence, seed)
+
+    def _settings(self) -> dict[str, Any]:
+        return {"p": self._p, **super()._settings()}
+
+    def _estimate(self) -> Estimate:
+        p = self._p
+        if p == 1:
+            return exactly(self._added)
+        if self._buckets is None:
+            return _exact_moment(self._sample.counts, p)
+        sums = LevelSums(self._levels, self._sample, self._buckets, self._added)
+        # In units of the largest count, so that a large p does not overflow on the way.
+        unit = sums.largest
+        with np.errstate(over="ignore", invalid="ignore"):
+            scaled = sums.estimate(lambda counts: (counts / unit) ** p, self._confidence)
+        value, lower, upper = (_times_power(number, unit, p) for number in scaled)
+        # Values that all occur once, and one value that takes all the weight, are the extremes.
+        least, most = sorted([float(self._added), _times_power(1, self._added, p)])
+        # At a large p the known counts can vanish in that unit, beside one that is only possible.
+        least = max(least, _times_power(1, sums.largest_certain, p))
+        value = min(max(value, least), most)
+        least, most = least * (1 - ROUNDING), most * (1 + ROUNDING)
+        lower, upper = (min(max(bound, least), most) for bound in (lower, upper or most))
+        return Estimate(value, min(lower, sys.float_info.max), upper, False)
+
+
+def _times_power(factor: float, base: float, p: float) -> float:
+    if not factor > 0:
+        return 0.0
+    logarithm = math.log(factor) + p * math.log(base)
+    return math.exp(logarithm) if logarithm < _LOG_OF_LARGEST else math.inf
+
+
+def _exact_moment(counts: I64, p: float) -> Estimate:
+    """A whole number for a whole p, and else right but for rounding."""
+    frequencies, repeats = (part.tolist() for part in np.unique(counts, return_counts=True))
+    pairs = list(zip(frequencies, repeats, strict=True))
+    try:
+        rounded = math.fsum(times * float(frequency) ** p for frequency, times in pairs)
+    except OverflowError:
+        return _BEYOND_FLOATS
+    if rounded == math.inf:
+        return _BEYOND_FLOATS
+    if p.is_integer():
+        return exactly(sum(times * frequency ** int(p) for frequency, times in pairs))
+    return exactly(rounded)

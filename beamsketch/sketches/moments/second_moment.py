@@ -1,0 +1,243 @@
+"""How skewed were the values? F2 is the sum of their squared frequencies: the size of the join with itself.
+
+The Alon-Matias-Szegedy estimator in its bucketed form, CountSketch. Each row adds a value's weight, under a
+4-wise independent sign, to one of its counters. A row's sum of squares has mean F2 and variance at most
+2 F2^2 / width, and the answer is the median of the rows.
+
+Guarantee: exact up to a quarter as many values as it has counters (4,433 by default). Beyond that, within
+`error` times F2 at `confidence`, by Chebyshev's inequality: it holds for any data, and is loose for most.
+Size: 16 bytes a value while exact, then about 44 / error^2 counters of 8 bytes at 95%: 142 KB by default.
+Merge grade: identical. Weights may be negative.
+"""
+
+import functools
+import hashlib
+import math
+from typing import Any, Self
+
+import numpy as np
+
+from beamsketch._kernels.intrinsics import multiply_high
+from beamsketch._kernels.jit import I64, U64, MutI64, Word, inline, kernel, u64
+from beamsketch._values.column import Values
+from beamsketch._values.convert import to_values
+from beamsketch._values.murmur import DEFAULT_SEED
+from beamsketch.sketches import byte_format, parameter_checks
+from beamsketch.sketches.base import UNWEIGHTED, Promise, Sketch, register
+from beamsketch.sketches.estimate import Estimate, exactly
+from beamsketch.sketches.exact_counts import NO_COUNTS, NO_KEYS, tally
+
+_EXACT, _COUNTERS = range(2)
+_PRIME = u64(2**61 - 1)
+
+
+@register
+class SecondMoment(Sketch[Estimate]):
+    """F2, within the relative `error` (0.005 to 0.5) at `confidence`. Also frequencies and join sizes."""
+
+    kind = "f2"
+    merge_grade = "identical"
+    _question = "How skewed? The sum of squared frequencies."
+    _takes_deletions = True
+
+    def __init__(self, error: float = 0.05, *, confidence: float = 0.95, seed: int = DEFAULT_SEED) -> None:
+        self._error = parameter_checks.real("error", error, 0.005, 0.5)
+        self._confidence = parameter_checks.confidence(confidence)
+        self._depth, self._width = _shape(self._error, self._confidence)
+        super().__init__(seed)
+
+    def frequency(self, value: Any) -> Estimate:
+        """The total weight of one value, within about `error` times the square root of F2."""
+        self._flush()
+        column = to_values([value])
+        if column.present() is not None:
+            raise ValueError("a missing value has no frequency; `nulls` counts those")
+        key = column.fingerprints(self._seed)
+        if self._counters is None:
+            return exactly(int(self._counts[self._keys == key[0]].sum()))
+        alone = self._spread(key, UNWEIGHTED)
+        # Half of the chance of failure goes to the size of F2, and half to the noise for that size.
+        slack = self._slack((1 - self._confidence) / 2)
+        noise = slack * math.sqrt(self._at_most(slack) / 2)
+        return _within(self._median_product(alone, self._counters), noise, -self._removed, self._added)
+
+    def inner_product(self, other: "SecondMoment") -> Estimate:
+        """The sum over values of their frequency here times that in `other`: the size of their join."""
+        if not isinstance(other, Sketch):
+            raise TypeError(f"expected a SecondMoment, not {type(other).__name__}")
+        self._require_fit(other)
+        self._flush()
+        other = other.copy()
+        other._flush()
+        if self._counters is None and other._counters is None:
+            _, ours, theirs = np.intersect1d(self._keys, other._keys, assume_unique=True, return_indices=True)
+            return exactly(_dot(self._counts[ours], other._counts[theirs]))
+        slack = self._slack((1 - self._confidence) / 3)
+        noise = slack * math.sqrt(self._at_most(slack) * other._at_most(slack))
+        least = -(self._added * other._removed + self._removed * other._added)
+        most = self._added * other._added + self._removed * other._removed
+        return _within(self._median_product(self._as_counters(), other._as_counters()), noise, least, most)
+
+    def _settings(self) -> dict[str, Any]:
+        return {"error": self._error, "confidence": self._confidence}
+
+    def _clear(self) -> None:
+        self._keys, self._counts = NO_KEYS, NO_COUNTS
+        self._counters: MutI64 | None = None
+
+    def _exact_limit(self) -> int:
+        return min(self._depth * self._width // 4, 1 << 16)
+
+    def _absorb(self, values: Values, weights: I64) -> None:
+        self._absorb_keys(values.fingerprints(self._seed), weights)
+
+    def _absorb_keys(self, keys: U64, weights: I64) -> None:
+        if self._counters is None:
+            limit = self._exact_limit()
+            union, counts = tally(self._keys, self._counts, keys, weights, limit)
+            if len(union) <= limit:
+                self._keys, self._counts = union, counts
+                return
+        _add(self._to_counters(), self._width, _coefficients(self._seed, self._depth), keys, weights)
+
+    def _spread(self, keys: U64, weights: I64) -> MutI64:
+        counters = np.zeros(self._depth * self._width, np.int64)
+        _add(counters, self._width, _coefficients(self._seed, self._depth), keys, weights)
+        return counters
+
+    def _as_counters(self) -> MutI64:
+        return self._spread(self._keys, self._counts) if self._counters is None else self._counters
+
+    def _to_counters(self) -> MutI64:
+        self._counters = self._as_counters()
+        self._keys, self._counts = NO_KEYS, NO_COUNTS
+        return self._counters
+
+    def _merge(self, other: Self) -> None:
+        if other._counters is None:
+            self._absorb_keys(other._keys, other._counts)
+        else:
+            counters = self._to_counters()
+            counters += other._counters
+
+    def _median_product(self, ours: I64, theirs: I64) -> int:
+        rows = zip(ours.reshape(self._depth, -1), theirs.reshape(self._depth, -1), strict=True)
+        return sorted(_dot(a, b) for a, b in rows)[self._depth // 2]
+
+    def _slack(self, failure: float) -> float:
+        """The relative error in F2 that is exceeded with probability at most `failure`."""
+        return math.sqrt(2 / (self._width * _row_failure(self._depth, failure)))
+
+    def _at_most(self, slack: float) -> float:
+        estimate, certain = self._estimate(), self._added**2 + self._removed**2
+        if estimate.exact:
+            return estimate.value
+        return min(estimate.value / (1 - slack), certain) if slack < 1 else certain
+
+    def _promise(self) -> Promise:
+        within = parameter_checks.within(self._error, self._confidence)
+        answer = f"exact up to {self._exact_limit():,} values, then {within}"
+        return Promise(8 * self._depth * self._width, answer)
+
+    def _estimate(self) -> Estimate:
+        if self._counters is None:
+            return exactly(_dot(self._counts, self._counts))
+        certain = self._added**2 + self._removed**2
+        value = min(self._median_product(self._counters, self._counters), certain)
+        upper = min(math.ceil(value / (1 - self._error)), certain)
+        return Estimate(value, math.floor(value / (1 + self._error)), upper, False)
+
+    def _write(self) -> bytes:
+        if self._counters is not None:
+            return byte_format.pack_numbers(_COUNTERS) + byte_format.pack_integers(self._counters)
+        order = np.argsort(self._keys)
+        head = byte_format.pack_numbers(_EXACT, len(order))
+        return head + self._keys[order].tobytes() + byte_format.pack_integers(self._counts[order])
+
+    def _read(self, reader: byte_format.Reader) -> None:
+        if reader.number(_COUNTERS) == _COUNTERS:
+            self._counters = reader.integers(self._depth * self._width)
+        else:
+            self._keys = reader.ascending_words(reader.number(self._exact_limit()))
+            self._counts = reader.integers(len(self._keys))
+
+    def _state_bytes(self) -> int:
+        return 16 * len(self._keys) if self._counters is None else self._counters.nbytes
+
+
+def _within(value: int, noise: float, least: int, most: int) -> Estimate:
+    lower, upper = value - math.ceil(noise), value + math.ceil(noise)
+    value, lower, upper = (min(max(number, least), most) for number in (value, lower, upper))
+    return Estimate(value, lower, upper, False)
+
+
+def _dot(a: I64, b: I64) -> int:
+    """Exactly, also beyond 64 bits."""
+    if np.einsum("i,i", np.abs(a), np.abs(b), dtype=np.float64) < 2.0**62:
+        return int(np.dot(a, b))
+    return sum(x * y for x, y in zip(a.tolist(), b.tolist(), strict=True))
+
+
+@functools.lru_cache(maxsize=256)
+def _row_failure(depth: int, failure: float) -> float:
+    """How often one row may be wrong, if their median may be wrong with probability `failure`.
+
+    It is a multiple of 2^-20, so that rounding on another machine cannot change the shape of a sketch.
+    """
+    low, high = 0.0, 0.5
+    for _ in range(19):
+        p = (low + high) / 2
+        most_wrong = sum(
+            math.comb(depth, n) * p**n * (1 - p) ** (depth - n) for n in range(depth // 2 + 1, depth + 1)
+        )
+        low, high = (p, high) if most_wrong <= failure else (low, p)
+    return low
+
+
+@functools.lru_cache(maxsize=256)
+def _shape(error: float, confidence: float) -> tuple[int, int]:
+    """The depth and width with the fewest counters. Stored sketches depend on this function.
+
+    One row would be smaller at 95%, but would be far off whenever two heavy values share a counter.
+    """
+    shapes = [
+        (depth, math.ceil(2 / (error * error * _row_failure(depth, 1 - confidence))))
+        for depth in range(3, 41, 2)
+    ]
+    return min(shapes, key=math.prod)
+
+
+@functools.lru_cache(maxsize=256)
+def _coefficients(seed: int, depth: int) -> U64:
+    """A random cubic for each row: its values at any four keys are independent."""
+    random_bytes = hashlib.shake_128(b"beamsketch f2 %d" % seed).digest(32 * depth)
+    return np.remainder(np.frombuffer(random_bytes, np.uint64), _PRIME)
+
+
+@inline
+def _reduce(word: Word) -> Word:
+    """The same residue modulo 2^61 - 1, below 2^61 + 8."""
+    return (word & _PRIME) + (word >> u64(61))
+
+
+@inline
+def _times(a: Word, b: Word) -> Word:
+    """A residue of the product, below 2^62 + 16, for factors below 2^61 + 8."""
+    low = a * b
+    return (low & _PRIME) + (low >> u64(61) | multiply_high(a, b) << u64(3))
+
+
+@kernel
+def _add(counters: MutI64, width: int, coefficients: U64, keys: U64, weights: I64) -> None:
+    for i in range(len(keys)):
+        weight = weights[i] if len(weights) else 1
+        x = keys[i] & _PRIME
+        x2 = _reduce(_times(x, x))
+        x3 = _reduce(_times(x2, x))
+        for row in range(len(coefficients) // 4):
+            at = u64(4 * row)
+            terms = _times(coefficients[at + u64(1)], x) + _times(coefficients[at + u64(2)], x2)
+            hashed = _reduce(coefficients[at] + terms + _times(coefficients[at + u64(3)], x3))
+            # The lowest bit is the sign and the highest bits choose the counter.
+            sign = 1 - 2 * np.int64(hashed & u64(1))
+            counters[u64(row * width) + multiply_high(hashed << u64(3), width)] += sign * weight

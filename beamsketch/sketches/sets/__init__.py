@@ -1,0 +1,1 @@
+"""What do two sets of values share?"""

@@ -1,0 +1,190 @@
+"""A sample of the distinct values with their exact counts: those whose hashes are the least.
+
+Whether a value is in the sample depends on its hash alone, so every shard keeps it from its first row on,
+and the sample is the same under any split and merge order.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from beamsketch._kernels.jit import I64, U64, kernel, u64
+from beamsketch.sketches import byte_format, parameter_checks
+from beamsketch.sketches.estimate import Estimate, exactly
+from beamsketch.sketches.exact_counts import NO_COUNTS, NO_KEYS, tally
+
+EVERYTHING = 2**63 - 1
+"""The `theta` of a sample that has left nothing out. Keys are hashes of 63 bits."""
+MAX_CAPACITY = 1 << 22
+
+
+class Sample(NamedTuple):
+    """All the keys below `theta`, ascending. Never changed, so sketches may share one."""
+
+    keys: U64 = NO_KEYS
+    counts: I64 = NO_COUNTS
+    theta: int = EVERYTHING
+
+    @property
+    def rate(self) -> float:
+        return self.theta / EVERYTHING
+
+    def below(self, theta: int) -> "Sample":
+        if theta >= self.theta:
+            return self
+        size = int(self.keys.searchsorted(u64(theta)))
+        return Sample(self.keys[:size].copy(), self.counts[:size].copy(), theta)
+
+    def cut(self, capacity: int) -> "Sample":
+        return self if len(self.keys) <= capacity else self.below(int(self.keys[capacity]))
+
+    def plus(self, keys: U64, weights: I64) -> "Sample":
+        """With more rows, in any order. It is not yet cut to a capacity."""
+        rows = rows_below(keys, u64(self.theta))
+        if not len(rows):
+            return self
+        weights = weights[rows] if len(weights) else weights
+        keys, counts = tally(NO_KEYS, NO_COUNTS, keys[rows], weights, len(rows))
+        order = order_of_hashes(keys)
+        return Sample(*_merge_sorted(self.keys, self.counts, keys[order], counts[order]), self.theta)
+
+    def union(self, other: "Sample") -> "Sample":
+        ours, theirs = self.below(other.theta), other.below(self.theta)
+        return Sample(*_merge_sorted(ours.keys, ours.counts, theirs.keys, theirs.counts), ours.theta)
+
+    def scale_up(self, hits: int, confidence: float) -> Estimate:
+        """How many of all the distinct values have a property, if `hits` of those in the sample do."""
+        if self.theta == EVERYTHING:
+            return exactly(hits)
+        rate, value = self.rate, hits / self.rate
+        lower = _edge(lambda size: surprise(hits - 1, size, rate), (hits - 1) / rate, hits, confidence)
+        far = (hits + 100) * 4 / rate
+        upper = _edge(lambda size: surprise(hits + 1, size, rate), (hits + 1) / rate, far, confidence)
+        return Estimate(round(value), max(math.floor(lower), hits), math.ceil(upper), False)
+
+
+def accuracy(hits: float, confidence: float) -> str:
+    """In words, of a number that is scaled up from so many hits."""
+    error = parameter_checks.z_score(confidence) / math.sqrt(hits)
+    # Beyond this the hits are too few for the normal approximation.
+    return parameter_checks.within(error, confidence) if error <= 0.5 else "only wide bounds"
+
+
+def proportion(hits: int, size: int, confidence: float) -> Estimate:
+    """The share of a population that has a property, if `hits` of a sample of `size` do."""
+    lower, upper = 0.0, 1.0
+    if hits > 1:
+        lower = _edge(lambda share: surprise(hits - 1, size, share), (hits - 1) / size, 0, confidence)
+    if hits + 1 < size:
+        upper = _edge(lambda share: surprise(hits + 1, size, share), (hits + 1) / size, 1, confidence)
+    return Estimate(hits / size if size else 0.0, lower, upper, False)
+
+
+def surprise(hits: float, trials: float, chance: float) -> float:
+    """The log-likelihood ratio of a binomial outcome.
+
+    The root of twice this is close to a standard normal even for a handful of hits, and moving `hits`
+    outward by one puts the error on the safe side.
+    """
+    sides = ((hits, trials * chance), (trials - hits, trials * (1 - chance)))
+    return sum(seen * math.log(seen / max(mean, 1e-300)) for seen, mean in sides if seen > 0)
+
+
+def _edge(surprise_at: Callable[[float], float], inside: float, outside: float, confidence: float) -> float:
+    """Where the surprise becomes too large to believe, on the way from `inside` to `outside`."""
+    if inside <= 0:
+        return outside
+    return crossing(surprise_at, parameter_checks.z_score(confidence) ** 2 / 2, inside, outside)
+
+
+def crossing(rising: Callable[[float], float], limit: float, inside: float, outside: float) -> float:
+    """Just past where a function reaches the limit, on the way from `inside` to `outside`."""
+    for _ in range(40):
+        middle = (inside + outside) / 2
+        inside, outside = (middle, outside) if rising(middle) < limit else (inside, middle)
+    return outside
+
+
+def add_counts(keys: U64, counts: I64, new_keys: U64, weights: I64) -> tuple[U64, I64]:
+    """Ascending keys with their counts, after more rows in any order. Empty weights stand for ones."""
+    if not len(weights):
+        return _merge_sorted(keys, counts, np.sort(new_keys), weights)
+    order = np.argsort(new_keys)
+    return _merge_sorted(keys, counts, new_keys[order], weights[order])
+
+
+def pack_theta(sample: Sample) -> bytes:
+    return byte_format.pack_numbers(EVERYTHING - sample.theta, len(sample.keys))
+
+
+def read_theta(reader: byte_format.Reader, capacity: int) -> tuple[int, int]:
+    """Theta and the number of keys."""
+    return EVERYTHING - reader.number(EVERYTHING - 1), reader.number(capacity)
+
+
+def checked(sample: Sample, total: int) -> Sample:
+    """For a sample from stored bytes, whose counts can add up to `total` at most."""
+    keys, counts, theta = sample
+    if len(keys) and (keys[-1] >= theta or np.any(keys[1:] <= keys[:-1])):
+        raise byte_format.damaged("its hashes are out of order or above its threshold")
+    if len(keys) and (counts.min() < 1 or sum(counts.tolist()) > total):
+        raise byte_format.damaged("its counts contradict its total")
+    return sample
+
+
+@kernel
+def rows_below(keys: U64, theta: np.uint64) -> I64:
+    rows = np.empty(len(keys) + 1, np.int64)
+    size = 0
+    for i in range(len(keys)):
+        rows[size] = i
+        size += keys[i] < theta
+    return rows[:size]
+
+
+@kernel
+def order_of_hashes(keys: U64) -> I64:
+    """Like `argsort`, in linear time: different hashes are spread evenly, so few share a bucket."""
+    top = u64(1)
+    for key in keys:
+        top = max(top, key)
+    per_key = len(keys) / float(top)
+    starts = np.zeros(len(keys) + 3, np.int64)
+    for key in keys:
+        starts[int(float(key) * per_key) + 1] += 1
+    for bucket in range(1, len(starts)):
+        starts[bucket] += starts[bucket - 1]
+    order = np.empty(len(keys), np.int64)
+    for row in range(len(keys)):
+        bucket = int(float(keys[row]) * per_key)
+        order[starts[bucket]] = row
+        starts[bucket] += 1
+    for place in range(1, len(keys)):
+        row, at = order[place], place
+        while at and keys[order[at - 1]] > keys[row]:
+            order[at] = order[at - 1]
+            at -= 1
+        order[at] = row
+    return order
+
+
+@kernel
+def _merge_sorted(keys: U64, counts: I64, new_keys: U64, weights: I64) -> tuple[U64, I64]:
+    """New keys may repeat. A key whose sum is zero stays."""
+    merged = np.empty(len(keys) + len(new_keys), np.uint64)
+    sums = np.empty(len(merged), np.int64)
+    old = size = 0
+    for new in range(len(new_keys)):
+        while old < len(keys) and keys[old] <= new_keys[new]:
+            merged[size], sums[size] = keys[old], counts[old]
+            old, size = old + 1, size + 1
+        if size == 0 or merged[size - 1] != new_keys[new]:
+            merged[size], sums[size] = new_keys[new], 0
+            size += 1
+        sums[size - 1] += weights[new] if len(weights) else 1
+    for rest in range(old, len(keys)):
+        merged[size], sums[size] = keys[rest], counts[rest]
+        size += 1
+    return merged[:size].copy(), sums[:size].copy()

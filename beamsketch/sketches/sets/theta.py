@@ -1,0 +1,157 @@
+"""How many values do two sets share? How many are in one and not in the other?
+
+The Theta sketch: the least hashes of a set, and the threshold theta below which none was left out. Below the
+lower of two thresholds both sets are known in full, so any set operation can be done there and scaled up.
+
+Guarantee: exact up to `capacity` values. Beyond that unbiased, with a standard error of 1 / sqrt(the hashes
+that the result holds): 0.8% for one set by default, and more for a small overlap of large sets.
+Size: 8 bytes a hash when stored, and 16 in memory.
+Merge grade: identical. A merge is the union. Different capacities merge at the lower.
+"""
+
+from typing import Any, Self
+
+import numpy as np
+
+from beamsketch._kernels.jit import I64, U64, u64
+from beamsketch._values.column import Values
+from beamsketch._values.murmur import DEFAULT_SEED
+from beamsketch.sketches import byte_format, parameter_checks
+from beamsketch.sketches.base import UNWEIGHTED, Promise, Sketch, register
+from beamsketch.sketches.distinct import datasketches_hll
+from beamsketch.sketches.estimate import Estimate, exactly
+from beamsketch.sketches.sets import datasketches_theta, hash_sample
+from beamsketch.sketches.sets.hash_sample import EVERYTHING, Sample
+
+_DEFAULT_CAPACITY = 16_384
+
+
+@register
+class ThetaSketch(Sketch[Estimate]):
+    """A set of values. `estimate` is its size, and the set operations give new sketches.
+
+    A weight only adds to `count`. An intersection or a difference has no rows, so its `count` is 0.
+    """
+
+    kind = "set"
+    merge_grade = "identical"
+    _question = "How many different values, kept as a set for `beamsketch overlap`?"
+    _may_differ = ("capacity", "confidence")
+
+    def __init__(
+        self, capacity: int = _DEFAULT_CAPACITY, *, confidence: float = 0.95, seed: int = DEFAULT_SEED
+    ) -> None:
+        self._capacity = parameter_checks.whole("capacity", capacity, 16, hash_sample.MAX_CAPACITY)
+        self._confidence = parameter_checks.confidence(confidence)
+        super().__init__(seed)
+
+    def union(self, other: "ThetaSketch") -> Self:
+        """The values in either."""
+        result = self.copy()
+        result.merge(other)
+        return result
+
+    def intersection(self, other: "ThetaSketch") -> Self:
+        """The values in both."""
+        result, ours, theirs = self._beside(other)
+        if not (_is_empty(ours) or _is_empty(theirs)):
+            result._hold(np.intersect1d(ours.keys, theirs.keys, True), min(ours.theta, theirs.theta))
+        return result
+
+    def difference(self, other: "ThetaSketch") -> Self:
+        """The values here that are not in `other`."""
+        result, ours, theirs = self._beside(other)
+        if not _is_empty(ours):
+            ours = ours.below(theirs.theta)
+            result._hold(np.setdiff1d(ours.keys, theirs.keys, True), ours.theta)
+        return result
+
+    def jaccard(self, other: "ThetaSketch") -> Estimate:
+        """The share of the union that is in both. It is 1 for two empty sets."""
+        result, ours, theirs = self._beside(other)
+        if _is_empty(ours) and _is_empty(theirs):
+            return exactly(1.0)
+        either = ours.union(theirs)
+        shared = int(np.count_nonzero(either.counts == 2))
+        if either.theta == EVERYTHING or (len(either.keys) and (_is_empty(ours) or _is_empty(theirs))):
+            return exactly(shared / len(either.keys))
+        return hash_sample.proportion(shared, len(either.keys), result._confidence)
+
+    def to_datasketches(self) -> bytes:
+        """An Apache DataSketches compact Theta sketch of the same values.
+
+        Integers and text hash as theirs do. But they skip the empty string, and hash 1.0 apart from 1.
+        """
+        if self._seed != datasketches_hll.SEED:
+            raise ValueError(f"DataSketches Theta needs the seed {datasketches_hll.SEED}, not {self._seed}")
+        self._flush()
+        return datasketches_theta.write(self._sample.keys, self._sample.theta)
+
+    @classmethod
+    def from_datasketches(cls, data: bytes | bytearray | memoryview, *, confidence: float = 0.95) -> Self:
+        """Reads a compact Theta sketch, compressed or not. Raises ValueError for anything else.
+
+        The capacity is the default, or more if the sketch holds more. `count` starts at 0.
+        """
+        keys, theta = datasketches_theta.read(bytes(memoryview(data)))
+        capacity = min(max(len(keys), _DEFAULT_CAPACITY), hash_sample.MAX_CAPACITY)
+        sketch = cls(capacity, confidence=confidence, seed=datasketches_hll.SEED)
+        sketch._hold(keys, theta)
+        return sketch
+
+    def _beside(self, other: "ThetaSketch") -> tuple[Self, Sample, Sample]:
+        """An empty sketch for the result of an operation, and the samples of both sides."""
+        if not isinstance(other, Sketch):
+            raise TypeError(f"expected a ThetaSketch, not {type(other).__name__}")
+        self._require_fit(other)
+        self._flush()
+        other = other.copy()
+        other._flush()
+        result = self._blank()
+        result._confidence = max(self._confidence, other._confidence)
+        result._families = self._families | other._families
+        return result, self._sample, other._sample
+
+    def _hold(self, keys: U64, theta: int) -> None:
+        # Each key counts once, so that in a union of two a count of 2 marks the keys they share.
+        self._sample = Sample(keys, np.ones(len(keys), np.int64), theta).cut(self._capacity)
+
+    def _settings(self) -> dict[str, Any]:
+        return {"capacity": self._capacity, "confidence": self._confidence}
+
+    def _clear(self) -> None:
+        self._sample = Sample()
+
+    def _absorb(self, values: Values, weights: I64) -> None:
+        grown = self._sample.plus(values.hashes(self._seed)[0] >> u64(1), UNWEIGHTED)
+        if len(grown.keys) > len(self._sample.keys):
+            self._hold(grown.keys, grown.theta)
+
+    def _merge(self, other: Self) -> None:
+        self._capacity = min(self._capacity, other._capacity)
+        self._confidence = max(self._confidence, other._confidence)
+        either = self._sample.union(other._sample)
+        self._hold(either.keys, either.theta)
+
+    def _promise(self) -> Promise:
+        within = hash_sample.accuracy(self._capacity, self._confidence)
+        return Promise(16 * self._capacity, f"exact up to {self._capacity:,} values, then {within}")
+
+    def _estimate(self) -> Estimate:
+        return self._sample.scale_up(len(self._sample.keys), self._confidence)
+
+    def _write(self) -> bytes:
+        return hash_sample.pack_theta(self._sample) + self._sample.keys.tobytes()
+
+    def _read(self, reader: byte_format.Reader) -> None:
+        theta, size = hash_sample.read_theta(reader, self._capacity)
+        self._hold(reader.ascending_words(size), theta)
+        hash_sample.checked(self._sample, size)
+
+    def _state_bytes(self) -> int:
+        return 16 * len(self._sample.keys)
+
+
+def _is_empty(sample: Sample) -> bool:
+    """For certain. A sample with no keys below a lowered theta may stand for values above it."""
+    return sample.theta == EVERYTHING and not len(sample.keys)
