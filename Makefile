@@ -15,7 +15,7 @@ test: $(VENV)/.tests
 	$(BIN)/pytest -q -n auto --dist loadfile --ignore tests/streaming
 	@# Kernels check no bounds unless asked to, and checked ones need a cache of their own.
 	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=$(abspath $(VENV))/checked-kernels \
-		$(BIN)/pytest -q -n auto --dist loadfile tests/sketches tests/_summary tests/_columns tests/connectors/files
+		$(BIN)/pytest -q -n auto --dist loadfile tests/sketches tests/_engine tests/_rows tests/connectors/files
 
 # These two need Linux, a JDK, mvn, go and cc. They fetch the servers once, into the user's cache folder.
 demo-stream: $(VENV)/.tests

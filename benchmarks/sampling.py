@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from beamsketch._columns.spec import RowSpec
+from beamsketch._rows.spec import RowSpec
 from beamsketch.connectors.files.options import FileOptions
 from beamsketch.connectors.probed.inputs import open_ordered
 from beamsketch.sampling import check_sorted

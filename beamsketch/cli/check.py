@@ -14,7 +14,7 @@ from beamsketch.cli import flags as shared
 from beamsketch.cli.console import say
 
 if TYPE_CHECKING:
-    from beamsketch._columns.spec import RowSpec
+    from beamsketch._rows.spec import RowSpec
     from beamsketch.connectors.files.options import FileOptions
     from beamsketch.connectors.probed.inputs import Opened
     from beamsketch.sampling import Finding, Graph
@@ -213,7 +213,7 @@ def _settings(flags: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _input(flags: Mapping[str, Any]) -> tuple["FileOptions", "RowSpec", list[str]]:
-    from beamsketch._columns.spec import TYPE_NAMES, RowSpec
+    from beamsketch._rows.spec import TYPE_NAMES, RowSpec
     from beamsketch.connectors.files.options import FileOptions
 
     if click.get_current_context().obj.beam_options:

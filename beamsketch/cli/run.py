@@ -4,8 +4,8 @@ from typing import Any
 
 import click
 
-from beamsketch._columns.spec import DECIMAL_MARKS
 from beamsketch._errors import UsageError
+from beamsketch._rows.spec import DECIMAL_MARKS
 from beamsketch.cli import flags as shared
 from beamsketch.cli.console import Invocation, closing_summary, name_reports, say, watching
 from beamsketch.cli.process import load_beam

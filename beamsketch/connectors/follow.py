@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from beamsketch._columns.cells import select
-from beamsketch._columns.rows import Reject, Rows
-from beamsketch._columns.spec import RowSpec
-from beamsketch._columns.times import checked_format
-from beamsketch._columns.zones import find_zone
 from beamsketch._errors import DataError, UsageError
+from beamsketch._rows.cells import select
+from beamsketch._rows.rows import Reject, Rows
+from beamsketch._rows.spec import RowSpec
+from beamsketch._rows.times import checked_format
+from beamsketch._rows.zones import find_zone
 from beamsketch.connectors.files import storage
 from beamsketch.connectors.files.options import STANDARD_INPUT, FileOptions
 from beamsketch.connectors.files.plan import plan

@@ -8,11 +8,11 @@ import apache_beam as beam
 import numpy as np
 from apache_beam.utils.timestamp import MAX_TIMESTAMP
 
-from beamsketch._columns.rows import Reject
-from beamsketch._columns.spec import RowSpec
+from beamsketch._engine.clock import format_time
+from beamsketch._engine.results import as_floats, as_text
 from beamsketch._errors import needing_extra
-from beamsketch._summary.clock import format_time
-from beamsketch._summary.results import as_floats, as_text
+from beamsketch._rows.rows import Reject
+from beamsketch._rows.spec import RowSpec
 from beamsketch.connectors.files.messages import Parser, parse_messages
 from beamsketch.connectors.gcp_urls import bigquery_table, pubsub_source
 from beamsketch.connectors.polling import REJECTS, ROWS

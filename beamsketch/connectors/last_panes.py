@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import TypeAlias
 
+from beamsketch._engine.results import Row
 from beamsketch._errors import DataError
-from beamsketch._summary.results import Row
 from beamsketch.connectors.sketch_files import SketchFile
 from beamsketch.sketches import from_bytes
 

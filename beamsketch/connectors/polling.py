@@ -18,7 +18,7 @@ from apache_beam.metrics import Metrics
 from apache_beam.transforms.window import TimestampedValue
 from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
 
-from beamsketch._columns.rows import Reject, Rows
+from beamsketch._rows.rows import Reject, Rows
 from beamsketch.connectors.watermark import EventClock, WatermarkPolicy
 
 ROWS, REJECTS = "rows", "rejects"

@@ -13,8 +13,8 @@ import pyarrow.parquet as pq
 from apache_beam.io.filesystem import CompressionTypes
 from apache_beam.io.filesystems import FileSystems
 
+from beamsketch._engine.results import RESERVED, SKETCH_COLUMNS, WINDOW_COLUMNS, Row, key_columns
 from beamsketch._errors import DataError
-from beamsketch._summary.results import RESERVED, SKETCH_COLUMNS, WINDOW_COLUMNS, Row, key_columns
 from beamsketch._values.arrow import from_arrow
 from beamsketch.sketches import Sketch, from_bytes
 

@@ -7,15 +7,15 @@ from typing import Any
 
 import apache_beam as beam
 
-from beamsketch._columns.rows import Reject, Rows
-from beamsketch._columns.spec import RowSpec
+from beamsketch._engine.packs import Pack
+from beamsketch._engine.partials import Partials
+from beamsketch._engine.recount import Doubt, DoubtId, Recount, doubts_of, settle
+from beamsketch._engine.refusals import with_refusals
+from beamsketch._engine.summary import Summary
+from beamsketch._engine.windows import merges
 from beamsketch._errors import DataError
-from beamsketch._summary.packs import Pack
-from beamsketch._summary.partials import Partials
-from beamsketch._summary.recount import Doubt, DoubtId, Recount, doubts_of, settle
-from beamsketch._summary.refusals import with_refusals
-from beamsketch._summary.summary import Summary
-from beamsketch._summary.windows import merges
+from beamsketch._rows.rows import Reject, Rows
+from beamsketch._rows.spec import RowSpec
 from beamsketch.connectors.files.plan import Split, match, plan
 from beamsketch.connectors.files.read import read
 from beamsketch.connectors.sketch_files import Description

@@ -2,8 +2,8 @@
 
 import tempfile
 
+from beamsketch._engine.summary import Summary
 from beamsketch._errors import UsageError
-from beamsketch._summary.summary import Summary
 from beamsketch.connectors.gcp_urls import bigquery_table, pubsub_source
 from beamsketch.connectors.kafka.options import SCHEME, KafkaTopic, checked_start
 from beamsketch.connectors.sql.databases import SQL_URL, parse_url
@@ -22,7 +22,7 @@ def check_job(job: Job) -> Summary:
     for sink in job.sinks:
         _check_sink(sink)
     if job.time.format is not None:
-        from beamsketch._columns.times import checked_format
+        from beamsketch._rows.times import checked_format
 
         checked_format(job.time.format)
     return summary

@@ -5,13 +5,13 @@ from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, StrictBool, StrictInt
 
-from beamsketch._columns.spec import DECIMAL_MARKS, RowSpec
+from beamsketch._engine.clock import parse_duration
+from beamsketch._engine.metrics import parse_metrics
+from beamsketch._engine.schedule import SECOND, Schedule, optional_micros
+from beamsketch._engine.summary import Summary, parse_keys
+from beamsketch._engine.windows import Whole, parse_windows
 from beamsketch._errors import UsageError
-from beamsketch._summary.clock import parse_duration
-from beamsketch._summary.metrics import parse_metrics
-from beamsketch._summary.schedule import SECOND, Schedule, optional_micros
-from beamsketch._summary.summary import Summary, parse_keys
-from beamsketch._summary.windows import Whole, parse_windows
+from beamsketch._rows.spec import DECIMAL_MARKS, RowSpec
 from beamsketch.connectors.files.options import FileOptions
 from beamsketch.connectors.tables.formats import REPORT, named_format
 from beamsketch.connectors.watermark import WatermarkPolicy

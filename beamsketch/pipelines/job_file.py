@@ -10,8 +10,8 @@ from urllib.parse import quote
 import yaml
 from pydantic import BaseModel, ValidationError
 
+from beamsketch._engine.metrics import parameters_of
 from beamsketch._errors import UsageError, suggest
-from beamsketch._summary.metrics import parameters_of
 from beamsketch.sketches.base import KINDS
 
 _Model = TypeVar("_Model", bound=BaseModel)

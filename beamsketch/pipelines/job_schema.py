@@ -4,7 +4,7 @@ import inspect
 import typing
 from typing import Any
 
-from beamsketch._columns.spec import TYPE_NAMES
+from beamsketch._rows.spec import TYPE_NAMES
 from beamsketch.pipelines.job import Job
 from beamsketch.sketches.base import KINDS
 

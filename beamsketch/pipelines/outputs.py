@@ -7,8 +7,7 @@ from typing import Any, TypeAlias
 
 import apache_beam as beam
 
-from beamsketch._errors import DataError, UsageError
-from beamsketch._summary.results import (
+from beamsketch._engine.results import (
     RESULT_COLUMNS,
     SKETCH_COLUMNS,
     WINDOW_COLUMNS,
@@ -17,7 +16,8 @@ from beamsketch._summary.results import (
     key_columns,
     result_rows,
 )
-from beamsketch._summary.windows import Periodic, Windows, signature
+from beamsketch._engine.windows import Periodic, Windows, signature
+from beamsketch._errors import DataError, UsageError
 from beamsketch._values.encoding import sort_key
 from beamsketch.connectors.services import Connection, Service
 from beamsketch.connectors.sketch_files import Description, origin_of

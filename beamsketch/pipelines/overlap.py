@@ -7,9 +7,9 @@ from typing import Any
 
 import apache_beam as beam
 
-from beamsketch._summary.clock import format_time
-from beamsketch._summary.grouping import encode_keys
-from beamsketch._summary.results import Group
+from beamsketch._engine.clock import format_time
+from beamsketch._engine.grouping import encode_keys
+from beamsketch._engine.results import Group
 from beamsketch._values.convert import to_values
 from beamsketch._values.encoding import sort_key
 from beamsketch.pipelines.job import Overlap

@@ -13,10 +13,10 @@ from dataclasses import replace
 
 import apache_beam as beam
 
-from beamsketch._columns.rows import Reject
+from beamsketch._engine.clock import format_time
+from beamsketch._engine.results import Group
 from beamsketch._errors import UsageError
-from beamsketch._summary.clock import format_time
-from beamsketch._summary.results import Group
+from beamsketch._rows.rows import Reject
 from beamsketch.connectors.files.storage import is_remote
 from beamsketch.connectors.tables.formats import STANDARD_OUTPUT, Table
 from beamsketch.connectors.tables.staging import Draft

@@ -11,7 +11,7 @@ from typing import Any
 from apache_beam.io.filesystem import CompressionTypes
 from apache_beam.io.filesystems import FileSystems
 
-from beamsketch._columns.rows import Reject
+from beamsketch._rows.rows import Reject
 from beamsketch.connectors.tables.formats import Table
 from beamsketch.connectors.tables.staging import Draft
 

@@ -8,12 +8,12 @@ from typing import Any
 
 import apache_beam as beam
 
+from beamsketch._engine.packs import Pack
+from beamsketch._engine.regroup import Regrouper, labelled
+from beamsketch._engine.results import key_columns
+from beamsketch._engine.summary import parse_keys
+from beamsketch._engine.windows import Given, Whole, Windows, parse_windows
 from beamsketch._errors import DataError, UsageError, suggest
-from beamsketch._summary.packs import Pack
-from beamsketch._summary.regroup import Regrouper, labelled
-from beamsketch._summary.results import key_columns
-from beamsketch._summary.summary import parse_keys
-from beamsketch._summary.windows import Given, Whole, Windows, parse_windows
 from beamsketch.connectors.files.plan import match
 from beamsketch.connectors.last_panes import without_replaced_panes
 from beamsketch.connectors.sketch_files import Description, SketchFile

@@ -12,17 +12,17 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.utils.timestamp import MAX_TIMESTAMP
 
-from beamsketch._columns.rows import Reject, Rows
-from beamsketch._columns.spec import RowSpec
-from beamsketch._columns.times import checked_format
+from beamsketch._engine.clock import format_time
+from beamsketch._engine.grouping import Batch
+from beamsketch._engine.packs import LiveRouting
+from beamsketch._engine.partials import Partials
+from beamsketch._engine.screen import Screen
+from beamsketch._engine.summary import Summary
+from beamsketch._engine.windows import Whole, merges
 from beamsketch._errors import UsageError, needing_extra
-from beamsketch._summary.clock import format_time
-from beamsketch._summary.grouping import Batch
-from beamsketch._summary.packs import LiveRouting
-from beamsketch._summary.partials import Partials
-from beamsketch._summary.screen import Screen
-from beamsketch._summary.summary import Summary
-from beamsketch._summary.windows import Whole, merges
+from beamsketch._rows.rows import Reject, Rows
+from beamsketch._rows.spec import RowSpec
+from beamsketch._rows.times import checked_format
 from beamsketch.connectors.files.storage import is_remote
 from beamsketch.connectors.follow import FollowFiles
 from beamsketch.connectors.kafka.options import KafkaTopic

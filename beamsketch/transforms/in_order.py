@@ -21,8 +21,8 @@ from apache_beam.transforms.window import GlobalWindow, GlobalWindows
 from apache_beam.utils.timestamp import Timestamp
 from apache_beam.utils.windowed_value import WindowedValue
 
-from beamsketch._summary.grouping import encode_keys
-from beamsketch._summary.windows import merges
+from beamsketch._engine.grouping import encode_keys
+from beamsketch._engine.windows import merges
 from beamsketch._values.convert import to_values
 from beamsketch.transforms.windowing import ParDoInto, inherited_windows, interval
 

@@ -10,15 +10,15 @@ import numpy as np
 import pyarrow as pa
 from apache_beam.utils.timestamp import MAX_TIMESTAMP, MIN_TIMESTAMP
 
-from beamsketch._columns.prepare import prepare
-from beamsketch._columns.rows import Column
-from beamsketch._columns.spec import RowSpec
+from beamsketch._engine.packs import LiveRouting, Pack
+from beamsketch._engine.partials import Partials
+from beamsketch._engine.refusals import with_refusals
+from beamsketch._engine.summary import Summary
+from beamsketch._engine.windows import Given, Whole
 from beamsketch._errors import DataError, suggest
-from beamsketch._summary.packs import LiveRouting, Pack
-from beamsketch._summary.partials import Partials
-from beamsketch._summary.refusals import with_refusals
-from beamsketch._summary.summary import Summary
-from beamsketch._summary.windows import Given, Whole
+from beamsketch._rows.prepare import prepare
+from beamsketch._rows.rows import Column
+from beamsketch._rows.spec import RowSpec
 from beamsketch.transforms.shuffle import NAMESPACE, in_global_window
 
 _LOG = logging.getLogger(__name__)

@@ -17,14 +17,14 @@ from apache_beam.transforms import userstate
 from apache_beam.transforms.timeutil import TimeDomain
 from apache_beam.utils.timestamp import Duration, Timestamp
 
+from beamsketch._engine import packs
+from beamsketch._engine.packs import Pack, Partial
+from beamsketch._engine.panes import OpenWindows
+from beamsketch._engine.results import Group
+from beamsketch._engine.schedule import BEGINNING, Schedule
+from beamsketch._engine.summary import Summary
+from beamsketch._engine.windows import merges, signature
 from beamsketch._errors import DataError
-from beamsketch._summary import packs
-from beamsketch._summary.packs import Pack, Partial
-from beamsketch._summary.panes import OpenWindows
-from beamsketch._summary.results import Group
-from beamsketch._summary.schedule import BEGINNING, Schedule
-from beamsketch._summary.summary import Summary
-from beamsketch._summary.windows import merges, signature
 from beamsketch.transforms.shuffle import NAMESPACE
 
 _LOG = logging.getLogger(__name__)

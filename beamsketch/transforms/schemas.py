@@ -12,7 +12,7 @@ from apache_beam.typehints.typehints import get_concrete_type_from_nullable, is_
 from apache_beam.utils.timestamp import Timestamp
 from apache_beam.utils.windowed_value import WindowedValue
 
-from beamsketch._summary.results import WINDOW_COLUMNS, Row, key_columns
+from beamsketch._engine.results import WINDOW_COLUMNS, Row, key_columns
 from beamsketch.transforms.windowing import interval
 
 _SIMPLE_TYPES = {"str": str, "bytes": bytes, "bool": bool, "int": int, "float": float}

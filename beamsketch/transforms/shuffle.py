@@ -7,13 +7,13 @@ import apache_beam as beam
 from apache_beam.transforms.window import GlobalWindows
 from apache_beam.utils.timestamp import MIN_TIMESTAMP
 
-from beamsketch._summary.assembly import Shard
-from beamsketch._summary.census import Census
-from beamsketch._summary.packs import CENSUS_SHARD, Pack, Routing, seal
-from beamsketch._summary.results import Group
-from beamsketch._summary.summary import Summary
-from beamsketch._summary.turns import taking_turns
-from beamsketch._summary.windows import Whole, Windows
+from beamsketch._engine.assembly import Shard
+from beamsketch._engine.census import Census
+from beamsketch._engine.packs import CENSUS_SHARD, Pack, Routing, seal
+from beamsketch._engine.results import Group
+from beamsketch._engine.summary import Summary
+from beamsketch._engine.turns import taking_turns
+from beamsketch._engine.windows import Whole, Windows
 from beamsketch.transforms.spill import Spill, unspilled
 
 NAMESPACE = "beamsketch"

@@ -9,8 +9,8 @@ from typing import BinaryIO
 
 import apache_beam as beam
 
+from beamsketch._engine.packs import Pack
 from beamsketch._errors import DataError
-from beamsketch._summary.packs import Pack
 
 KEPT_BYTES = 4 << 20
 """So much of each bundle stays in memory."""

@@ -8,9 +8,8 @@ import apache_beam as beam
 from apache_beam.transforms.window import SlidingWindows
 from apache_beam.utils.timestamp import Timestamp
 
-from beamsketch._errors import DataError, UsageError, suggest
-from beamsketch._summary.regroup import Regrouper, labelled
-from beamsketch._summary.results import (
+from beamsketch._engine.regroup import Regrouper, labelled
+from beamsketch._engine.results import (
     RESULT_COLUMNS,
     SKETCH_COLUMNS,
     WINDOW_COLUMNS,
@@ -19,8 +18,9 @@ from beamsketch._summary.results import (
     as_floats,
     result_rows,
 )
-from beamsketch._summary.summary import parse_keys
-from beamsketch._summary.windows import Given, Periodic, Sessions, Windows
+from beamsketch._engine.summary import parse_keys
+from beamsketch._engine.windows import Given, Periodic, Sessions, Windows
+from beamsketch._errors import DataError, UsageError, suggest
 from beamsketch.sketches import from_bytes
 from beamsketch.transforms.schemas import (
     PutInWindows,

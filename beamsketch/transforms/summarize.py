@@ -6,10 +6,9 @@ from typing import Any, ClassVar
 
 import apache_beam as beam
 
-from beamsketch._columns.times import SMALL_ARE_SECONDS, checked_format
-from beamsketch._summary.metrics import parse_metrics
-from beamsketch._summary.packs import LiveRouting
-from beamsketch._summary.results import (
+from beamsketch._engine.metrics import parse_metrics
+from beamsketch._engine.packs import LiveRouting
+from beamsketch._engine.results import (
     RESULT_COLUMNS,
     SKETCH_COLUMNS,
     WINDOW_COLUMNS,
@@ -18,9 +17,10 @@ from beamsketch._summary.results import (
     as_floats,
     result_rows,
 )
-from beamsketch._summary.schedule import SECOND, Schedule, optional_micros
-from beamsketch._summary.summary import Summary, parse_keys
-from beamsketch._summary.windows import Given, merges
+from beamsketch._engine.schedule import SECOND, Schedule, optional_micros
+from beamsketch._engine.summary import Summary, parse_keys
+from beamsketch._engine.windows import Given, merges
+from beamsketch._rows.times import SMALL_ARE_SECONDS, checked_format
 from beamsketch.transforms.intake import BuildPartials
 from beamsketch.transforms.live import FirePanes
 from beamsketch.transforms.schemas import PutInWindows, key_fields, key_types, row_type

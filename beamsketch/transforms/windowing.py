@@ -13,9 +13,9 @@ from apache_beam.transforms import window as beam_window
 from apache_beam.transforms.core import Windowing
 from apache_beam.utils.timestamp import Duration, Timestamp
 
+from beamsketch._engine.packs import Pack
+from beamsketch._engine.windows import Given, Periodic, Sessions, Whole, Windows, parse_windows
 from beamsketch._errors import UsageError, suggest
-from beamsketch._summary.packs import Pack
-from beamsketch._summary.windows import Given, Periodic, Sessions, Whole, Windows, parse_windows
 
 _KEYS = ("size", "every", "session_gap")
 

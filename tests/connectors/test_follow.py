@@ -2,9 +2,9 @@ import json
 
 import pytest
 
-from beamsketch._columns.rows import Reject, Rows
-from beamsketch._columns.spec import RowSpec
 from beamsketch._errors import UsageError
+from beamsketch._rows.rows import Reject, Rows
+from beamsketch._rows.spec import RowSpec
 from beamsketch.connectors.files.options import FileOptions
 from beamsketch.connectors.follow import FollowFiles
 from beamsketch.connectors.polling import wall_clock

@@ -15,7 +15,7 @@ import pytest
 from selenium import webdriver
 from selenium.webdriver.support.ui import Select, WebDriverWait
 
-from beamsketch._summary.results import RESULT_COLUMNS
+from beamsketch._engine.results import RESULT_COLUMNS
 from beamsketch.connectors.tables.arrow import ARROW_TYPES
 from beamsketch.pipelines.report import selection
 from tests import exact

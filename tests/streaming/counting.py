@@ -8,7 +8,7 @@ import apache_beam as beam
 from apache_beam.transforms import userstate
 from apache_beam.transforms.timeutil import TimeDomain
 
-from beamsketch._columns.spec import RowSpec
+from beamsketch._rows.spec import RowSpec
 
 SPEC = RowSpec(values=("user",), time="at")
 HOUR = 3600

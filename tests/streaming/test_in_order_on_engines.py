@@ -4,7 +4,7 @@ import random
 import apache_beam as beam
 from apache_beam.transforms import window
 
-from beamsketch._columns.spec import RowSpec
+from beamsketch._rows.spec import RowSpec
 from beamsketch.connectors.files.options import FileOptions
 from beamsketch.connectors.follow import FollowFiles
 from beamsketch.connectors.watermark import WatermarkPolicy

@@ -8,8 +8,8 @@ import pytest
 from apache_beam.internal.cloudpickle import cloudpickle
 from confluent_kafka.admin import AdminClient, NewPartitions
 
-from beamsketch._columns.rows import Reject, Rows
 from beamsketch._errors import DataError
+from beamsketch._rows.rows import Reject, Rows
 from beamsketch.connectors.kafka.cluster import check_topic
 from beamsketch.connectors.kafka.options import KafkaTopic
 from beamsketch.connectors.kafka.source import ReadKafka

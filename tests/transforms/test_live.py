@@ -10,12 +10,12 @@ from apache_beam.runners.direct.direct_runner import BundleBasedDirectRunner
 from apache_beam.testing.test_stream import TestStream
 from apache_beam.transforms import window
 
-from beamsketch._summary.metrics import parse_metrics
-from beamsketch._summary.packs import unpack
-from beamsketch._summary.panes import OpenWindows
-from beamsketch._summary.schedule import END_OF_TIME, Schedule
-from beamsketch._summary.summary import Summary
-from beamsketch._summary.windows import parse_windows
+from beamsketch._engine.metrics import parse_metrics
+from beamsketch._engine.packs import unpack
+from beamsketch._engine.panes import OpenWindows
+from beamsketch._engine.schedule import END_OF_TIME, Schedule
+from beamsketch._engine.summary import Summary
+from beamsketch._engine.windows import parse_windows
 from beamsketch.transforms import BuildSketches, ExtractEstimates, Summarize
 from beamsketch.transforms.live import LedgerCoder, fingerprint
 from tests import exact

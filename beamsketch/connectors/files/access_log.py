@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from beamsketch._columns.cells import Faults
-from beamsketch._columns.rows import Column
 from beamsketch._kernels.jit import U8, MutI64, MutU8, inline, kernel
+from beamsketch._rows.cells import Faults
+from beamsketch._rows.rows import Column
 from beamsketch.connectors.files.batch import BATCH_ROWS, Batch
 from beamsketch.connectors.files.lines import Block, Scanned, line_starts, text_batches
 from beamsketch.connectors.files.names import positions

@@ -11,8 +11,8 @@ from uuid import UUID
 
 import fastavro
 
-from beamsketch._columns.rows import Column
 from beamsketch._errors import DataError
+from beamsketch._rows.rows import Column
 from beamsketch.connectors.files.batch import Batch
 from beamsketch.connectors.files.names import positions
 from beamsketch.connectors.files.split import InputFile, Progress, Split

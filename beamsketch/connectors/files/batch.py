@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from beamsketch._columns.cells import Faults, as_column, select
-from beamsketch._columns.prepare import prepare
-from beamsketch._columns.rows import Column, Rows
-from beamsketch._columns.spec import RowSpec
+from beamsketch._rows.cells import Faults, as_column, select
+from beamsketch._rows.prepare import prepare
+from beamsketch._rows.rows import Column, Rows
+from beamsketch._rows.spec import RowSpec
 
 BATCH_ROWS = 1 << 18
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from beamsketch._columns.cells import Faults
 from beamsketch._kernels.jit import I64, U8, MutI64, MutU8, inline, kernel
+from beamsketch._rows.cells import Faults
 from beamsketch.connectors.files.batch import BATCH_ROWS
 from beamsketch.connectors.files.lines import Block, Scanned
 from beamsketch.connectors.files.options import WHITESPACE

@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import pyarrow as pa
 
-from beamsketch._columns.dates import proven_order
-from beamsketch._columns.rows import Column
-from beamsketch._columns.spec import RowSpec
 from beamsketch._errors import DataError, UsageError
+from beamsketch._rows.dates import proven_order
+from beamsketch._rows.rows import Column
+from beamsketch._rows.spec import RowSpec
 from beamsketch.connectors.files.access_log import AccessLog, is_access_log
 from beamsketch.connectors.files.avro import Avro
 from beamsketch.connectors.files.delimited import Delimited

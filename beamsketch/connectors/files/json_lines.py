@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from beamsketch._columns.spec import RowSpec
 from beamsketch._errors import DataError
+from beamsketch._rows.spec import RowSpec
 from beamsketch.connectors.files.batch import Batch
 from beamsketch.connectors.files.json_scan import Fields
 from beamsketch.connectors.files.lines import head_lines, line_starts, text_batches

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from beamsketch._columns.cells import Faults, shown
-from beamsketch._columns.numbers import MAX_DIGITS
-from beamsketch._columns.prepare import NESTED as NESTED_REASON
-from beamsketch._columns.rows import Column
+from beamsketch._rows.cells import Faults, shown
+from beamsketch._rows.numbers import MAX_DIGITS
+from beamsketch._rows.prepare import NESTED as NESTED_REASON
+from beamsketch._rows.rows import Column
 from beamsketch.connectors.files import json_grammar
 from beamsketch.connectors.files.batch import BATCH_ROWS
 from beamsketch.connectors.files.json_grammar import EMPTY, MAX_DEPTH, TOO_DEEP

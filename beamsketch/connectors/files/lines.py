@@ -9,9 +9,9 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from beamsketch._columns.cells import Faults
-from beamsketch._columns.rows import Column
 from beamsketch._errors import DataError
+from beamsketch._rows.cells import Faults
+from beamsketch._rows.rows import Column
 from beamsketch.connectors.files.batch import Batch
 from beamsketch.connectors.files.split import InputFile, Progress, Split
 from beamsketch.connectors.files.streams import stored_range, text_chunks

@@ -5,10 +5,10 @@ from typing import TypeAlias
 
 import numpy as np
 
-from beamsketch._columns.cells import Faults
-from beamsketch._columns.rows import Rows
-from beamsketch._columns.spec import RowSpec
 from beamsketch._errors import UsageError
+from beamsketch._rows.cells import Faults
+from beamsketch._rows.rows import Rows
+from beamsketch._rows.spec import RowSpec
 from beamsketch.connectors.files.batch import settle
 from beamsketch.connectors.files.csv_scan import Table
 from beamsketch.connectors.files.json_scan import Fields

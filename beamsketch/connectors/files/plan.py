@@ -8,9 +8,9 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from urllib.parse import unquote
 
-from beamsketch._columns.spec import RowSpec
-from beamsketch._columns.times import checked_format
-from beamsketch._columns.zones import find_zone
+from beamsketch._rows.spec import RowSpec
+from beamsketch._rows.times import checked_format
+from beamsketch._rows.zones import find_zone
 from beamsketch.connectors.files import storage
 from beamsketch.connectors.files.formats import inspect
 from beamsketch.connectors.files.json_lines import JsonLines, check_keys

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
-from beamsketch._columns.rows import Reject, Rows
-from beamsketch._columns.spec import RowSpec
+from beamsketch._rows.rows import Reject, Rows
+from beamsketch._rows.spec import RowSpec
 from beamsketch.connectors.files.batch import settle
 from beamsketch.connectors.files.names import position
 from beamsketch.connectors.files.split import InputFile, Progress, Split

@@ -7,9 +7,9 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from beamsketch._columns.cells import Faults, shown
 from beamsketch._kernels.intrinsics import load_word, trailing_zeros
 from beamsketch._kernels.jit import I64, U8, MutI64, MutU8, Word, inline, kernel, u64
+from beamsketch._rows.cells import Faults, shown
 
 # What a cell holds. From TEXT on, its span has its text.
 ABSENT, NULL, NESTED, TEXT, DOUBLED_QUOTES, BACKSLASHES, INTEGER, FRACTION, BOOLEAN = range(9)

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, TopicPartition
 
-from beamsketch._columns.rows import Reject, Rows
 from beamsketch._errors import DataError
+from beamsketch._rows.rows import Reject, Rows
 from beamsketch.connectors.files.messages import Parser
 from beamsketch.connectors.kafka.cluster import TopicProbe, connect
 from beamsketch.connectors.kafka.options import KafkaTopic

@@ -7,8 +7,8 @@ from typing import Any
 
 from confluent_kafka import KafkaError, KafkaException, Producer
 
+from beamsketch._engine.results import as_text
 from beamsketch._errors import DataError
-from beamsketch._summary.results import as_text
 from beamsketch.connectors.kafka.cluster import check_topic, connect
 from beamsketch.connectors.kafka.options import KafkaTopic
 from beamsketch.connectors.services import Connection

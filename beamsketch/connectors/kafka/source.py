@@ -3,7 +3,7 @@
 from dataclasses import replace
 from functools import partial
 
-from beamsketch._columns.spec import RowSpec
+from beamsketch._rows.spec import RowSpec
 from beamsketch.connectors.files.messages import parse_messages
 from beamsketch.connectors.kafka.feed import KafkaFeed
 from beamsketch.connectors.kafka.options import KafkaTopic, checked_start

@@ -7,8 +7,8 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from beamsketch._columns.cells import decoded, is_text, shown, value_type
 from beamsketch._errors import DataError, UsageError
+from beamsketch._rows.cells import decoded, is_text, shown, value_type
 from beamsketch.connectors.probed.whole import Files
 
 _ENDS = ("source", "target")

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
-from beamsketch._columns.spec import RowSpec
 from beamsketch._errors import DataError, UsageError
+from beamsketch._rows.spec import RowSpec
 from beamsketch.connectors.files.options import FileOptions
 from beamsketch.connectors.probed.mapped import arrow_columns, mapped_format, numpy_columns
 from beamsketch.sampling import Graph

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from beamsketch._columns.cells import BadCell, decoded
-from beamsketch._columns.numbers import read_number
-from beamsketch._columns.rows import Column, Reject, Rows
-from beamsketch._columns.spec import RowSpec
-from beamsketch._columns.times import read_times
 from beamsketch._errors import DataError
+from beamsketch._rows.cells import BadCell, decoded
+from beamsketch._rows.numbers import read_number
+from beamsketch._rows.rows import Column, Reject, Rows
+from beamsketch._rows.spec import RowSpec
+from beamsketch._rows.times import read_times
 from beamsketch.connectors.files.access_log import AccessLog
 from beamsketch.connectors.files.delimited import Delimited
 from beamsketch.connectors.files.formats import inspect

@@ -12,8 +12,8 @@ from urllib.parse import parse_qsl, quote, unquote, urlencode
 
 import numpy as np
 
+from beamsketch._engine.clock import format_time
 from beamsketch._errors import UsageError, needing_extra
-from beamsketch._summary.clock import format_time
 from beamsketch.connectors.tables.formats import Time
 
 SQL_URL = re.compile(r"(sqlite|postgres|postgresql)(\+\w+)?://")

@@ -9,8 +9,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from beamsketch._engine.results import Row, as_floats, as_text
 from beamsketch._errors import DataError, UsageError
-from beamsketch._summary.results import Row, as_floats, as_text
 from beamsketch.connectors.services import Connection
 from beamsketch.connectors.sql.databases import Sqlite, parse_url
 from beamsketch.connectors.tables.formats import Table

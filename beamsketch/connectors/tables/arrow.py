@@ -10,7 +10,7 @@ from uuid import UUID
 import numpy as np
 import pyarrow as pa
 
-from beamsketch._summary.results import Row, as_floats, as_text
+from beamsketch._engine.results import Row, as_floats, as_text
 from beamsketch.connectors.tables.formats import Table, Time
 
 ARROW_TYPES = {

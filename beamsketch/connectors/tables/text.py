@@ -9,9 +9,9 @@ from collections.abc import Callable, Iterator
 from json.encoder import encode_basestring
 from typing import Any, TextIO
 
+from beamsketch._engine.clock import format_time
+from beamsketch._engine.results import as_text
 from beamsketch._errors import UNSAFE, printable
-from beamsketch._summary.clock import format_time
-from beamsketch._summary.results import as_text
 from beamsketch.connectors.tables.formats import Table, Time
 
 _FORMULA = re.compile(r"'*([\t\r\n]|\s*[-=+@＝＋－＠])")

@@ -12,8 +12,8 @@ import pyarrow.csv
 import pyarrow.json
 import pyarrow.parquet as pq
 
+from beamsketch._engine.results import RESULT_COLUMNS, WINDOW_COLUMNS, as_text
 from beamsketch._errors import DataError
-from beamsketch._summary.results import RESULT_COLUMNS, WINDOW_COLUMNS, as_text
 from beamsketch._values.arrow import from_arrow
 from beamsketch.connectors.files.storage import open_stored
 from beamsketch.connectors.tables.arrow import ARROW_TYPES

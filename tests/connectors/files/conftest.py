@@ -3,8 +3,8 @@ from dataclasses import dataclass, field
 
 import pytest
 
-from beamsketch._columns.rows import Reject
-from beamsketch._columns.spec import RowSpec
+from beamsketch._rows.rows import Reject
+from beamsketch._rows.spec import RowSpec
 from beamsketch.connectors.files import lines
 from beamsketch.connectors.files.options import FileOptions
 from beamsketch.connectors.files.plan import plan

@@ -2,8 +2,8 @@ import random
 
 import pytest
 
-from beamsketch._columns.spec import RowSpec
 from beamsketch._errors import UsageError
+from beamsketch._rows.spec import RowSpec
 from beamsketch.connectors.files.messages import parse_messages
 
 SPEC = RowSpec(("id",), weight="n")

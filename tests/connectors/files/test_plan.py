@@ -10,8 +10,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from beamsketch._columns.spec import RowSpec
 from beamsketch._errors import DataError, UsageError
+from beamsketch._rows.spec import RowSpec
 from beamsketch.connectors.files import lines
 from beamsketch.connectors.files.options import FileOptions
 from beamsketch.connectors.files.plan import match, plan

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from beamsketch._engine.clock import parse_duration
+from beamsketch._engine.windows import Periodic, Sessions, Whole, Windows, merges
 from beamsketch._errors import UsageError
-from beamsketch._summary.clock import parse_duration
-from beamsketch._summary.windows import Periodic, Sessions, Whole, Windows, merges
 
 SECOND = 1_000_000
 BEGINNING, END_OF_TIME = -(2**63), 9_000_000_000_000 * SECOND

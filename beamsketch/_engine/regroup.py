@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from beamsketch._engine.assembly import merge_into
+from beamsketch._engine.census import Census
+from beamsketch._engine.clock import format_time
+from beamsketch._engine.grouping import PieceId, encode_keys
+from beamsketch._engine.packs import Pack, Routing, seal
+from beamsketch._engine.results import Group, Row
+from beamsketch._engine.windows import Periodic, Whole, Windows
 from beamsketch._errors import DataError
-from beamsketch._summary.assembly import merge_into
-from beamsketch._summary.census import Census
-from beamsketch._summary.clock import format_time
-from beamsketch._summary.grouping import PieceId, encode_keys
-from beamsketch._summary.packs import Pack, Routing, seal
-from beamsketch._summary.results import Group, Row
-from beamsketch._summary.windows import Periodic, Whole, Windows
 from beamsketch._values.convert import to_values
 from beamsketch.sketches import Sketch, from_bytes
 

@@ -10,9 +10,9 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeAlias
 
-from beamsketch._summary.census import Census
-from beamsketch._summary.grouping import PieceId
-from beamsketch._summary.windows import Periodic, Whole, Windows, merges
+from beamsketch._engine.census import Census
+from beamsketch._engine.grouping import PieceId
+from beamsketch._engine.windows import Periodic, Whole, Windows, merges
 from beamsketch.sketches import Sketch
 
 SHARDS = 1024

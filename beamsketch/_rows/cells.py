@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from beamsketch._columns.rows import Column
+from beamsketch._rows.rows import Column
 
 Faults: TypeAlias = dict[int, str]
 """The reason why a row cannot be used, by the row's index."""

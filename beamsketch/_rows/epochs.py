@@ -12,8 +12,8 @@ from fractions import Fraction
 import numpy as np
 from numpy.typing import NDArray
 
-from beamsketch._columns.cells import BadCell, shown
-from beamsketch._columns.zones import FIRST, LAST, SECOND, place
+from beamsketch._rows.cells import BadCell, shown
+from beamsketch._rows.zones import FIRST, LAST, SECOND, place
 
 UNITS = {"epoch_s": 1, "epoch_ms": 10**3, "epoch_us": 10**6, "epoch_ns": 10**9}
 """Ticks in a second, by `--time-format`."""

@@ -5,13 +5,13 @@ from collections.abc import Mapping
 import numpy as np
 import pyarrow as pa
 
-from beamsketch._columns.casts import cast
-from beamsketch._columns.cells import Faults, as_column, from_cells, select, value_type
-from beamsketch._columns.nulls import without
-from beamsketch._columns.rows import Column, Rows
-from beamsketch._columns.spec import RowSpec
-from beamsketch._columns.times import read_times
-from beamsketch._columns.weights import read_weights
+from beamsketch._rows.casts import cast
+from beamsketch._rows.cells import Faults, as_column, from_cells, select, value_type
+from beamsketch._rows.nulls import without
+from beamsketch._rows.rows import Column, Rows
+from beamsketch._rows.spec import RowSpec
+from beamsketch._rows.times import read_times
+from beamsketch._rows.weights import read_weights
 
 NESTED = "holds a list or an object, not a single value; name a field inside an object with a dotted path"
 

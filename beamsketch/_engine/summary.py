@@ -4,11 +4,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from beamsketch._columns.spec import TYPE_NAMES, RowSpec
+from beamsketch._engine.metrics import Metric
+from beamsketch._engine.results import Group, Row
+from beamsketch._engine.windows import Windows
 from beamsketch._errors import UsageError, suggest
-from beamsketch._summary.metrics import Metric
-from beamsketch._summary.results import Group, Row
-from beamsketch._summary.windows import Windows
+from beamsketch._rows.spec import TYPE_NAMES, RowSpec
 from beamsketch.sketches import Sketch
 
 

@@ -8,11 +8,11 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from beamsketch._columns.cells import as_column
-from beamsketch._columns.dates import proven_order
-from beamsketch._columns.times import checked_format, read_times
-from beamsketch._columns.zones import find_zone
 from beamsketch._errors import UsageError
+from beamsketch._rows.cells import as_column
+from beamsketch._rows.dates import proven_order
+from beamsketch._rows.times import checked_format, read_times
+from beamsketch._rows.zones import find_zone
 
 
 def micros(*parts, zone=UTC):

@@ -7,8 +7,8 @@ from decimal import Decimal
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from beamsketch._columns.cells import from_cells, is_text
-from beamsketch._columns.rows import Column
+from beamsketch._rows.cells import from_cells, is_text
+from beamsketch._rows.rows import Column
 
 _NUMBER = re.compile(r"-?(0|[1-9]\d{0,18})(\.\d+)?", re.ASCII)
 

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from beamsketch._columns.cells import INT64_LIMIT, BadCell, Faults, decoded, read_integers, shown
-from beamsketch._columns.numbers import as_int64, read_whole
-from beamsketch._columns.rows import Column
+from beamsketch._rows.cells import INT64_LIMIT, BadCell, Faults, decoded, read_integers, shown
+from beamsketch._rows.numbers import as_int64, read_whole
+from beamsketch._rows.rows import Column
 
 
 def read_weights(

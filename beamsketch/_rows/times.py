@@ -14,7 +14,8 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from beamsketch._columns.cells import (
+from beamsketch._errors import UsageError, suggest
+from beamsketch._rows.cells import (
     BadCell,
     Faults,
     decoded,
@@ -24,13 +25,12 @@ from beamsketch._columns.cells import (
     read_integers,
     shown,
 )
-from beamsketch._columns.clocks import read_by_hour
-from beamsketch._columns.dates import ORDERS, read_date
-from beamsketch._columns.epochs import UNITS, common_unit, read_epoch, read_epochs, read_spreadsheet_days
-from beamsketch._columns.numbers import as_int64
-from beamsketch._columns.rows import Column
-from beamsketch._columns.zones import DAY, FIRST, LAST, SECOND, find_zone, place, place_all
-from beamsketch._errors import UsageError, suggest
+from beamsketch._rows.clocks import read_by_hour
+from beamsketch._rows.dates import ORDERS, read_date
+from beamsketch._rows.epochs import UNITS, common_unit, read_epoch, read_epochs, read_spreadsheet_days
+from beamsketch._rows.numbers import as_int64
+from beamsketch._rows.rows import Column
+from beamsketch._rows.zones import DAY, FIRST, LAST, SECOND, find_zone, place, place_all
 
 _WORTH_A_KERNEL = 500
 _SPREADSHEET = "excel"

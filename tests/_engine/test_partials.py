@@ -7,12 +7,12 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from beamsketch._columns.rows import Rows
-from beamsketch._summary import assembly, packs, partials
-from beamsketch._summary.metrics import parse_metrics
-from beamsketch._summary.results import RESULT_COLUMNS, WINDOW_COLUMNS, result_rows
-from beamsketch._summary.summary import Summary
-from beamsketch._summary.windows import parse_windows
+from beamsketch._engine import assembly, packs, partials
+from beamsketch._engine.metrics import parse_metrics
+from beamsketch._engine.results import RESULT_COLUMNS, WINDOW_COLUMNS, result_rows
+from beamsketch._engine.summary import Summary
+from beamsketch._engine.windows import parse_windows
+from beamsketch._rows.rows import Rows
 from beamsketch.sketches import DistinctCount
 from tests import exact
 from tests.exact import ALL_FOUR

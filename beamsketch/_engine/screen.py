@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from beamsketch._engine.grouping import Batch
+from beamsketch._engine.metrics import Metric
+from beamsketch._engine.results import as_text
+from beamsketch._engine.summary import Summary
 from beamsketch._kernels.jit import I64
-from beamsketch._summary.grouping import Batch
-from beamsketch._summary.metrics import Metric
-from beamsketch._summary.results import as_text
-from beamsketch._summary.summary import Summary
 from beamsketch._values import encoding
 from beamsketch._values.column import Values
 from beamsketch._values.encoding import BINARIES, FAMILY_NAMES, NUMBERS, OTHERS, TEXTS

@@ -7,11 +7,11 @@ from typing import TypeAlias
 import numpy as np
 import pyarrow as pa
 
-from beamsketch._columns.rows import Rows
+from beamsketch._engine.summary import Summary
+from beamsketch._engine.windows import Given, Periodic, Sessions, Windows, merges
 from beamsketch._errors import DataError
 from beamsketch._kernels.jit import I64, kernel, u64
-from beamsketch._summary.summary import Summary
-from beamsketch._summary.windows import Given, Periodic, Sessions, Windows, merges
+from beamsketch._rows.rows import Rows
 from beamsketch._values.arrow import numbers
 from beamsketch._values.column import Values
 from beamsketch._values.convert import to_values

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
 from functools import lru_cache
 
-from beamsketch._columns.cells import BadCell, shown
+from beamsketch._rows.cells import BadCell, shown
 
 ORDERS = ("day_first", "month_first")
 """The values of `--time-format` that settle a date such as 01/02/2024."""

@@ -12,9 +12,9 @@ from typing import TypeAlias
 
 import numpy as np
 
+from beamsketch._engine.clock import DAY, Clock, check_timezone, parse_duration
 from beamsketch._errors import UsageError
 from beamsketch._kernels.jit import I64
-from beamsketch._summary.clock import DAY, Clock, check_timezone, parse_duration
 
 MAX_WINDOWS_PER_ROW = 10_000
 _FIRST_MONDAY = 4

@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from beamsketch._summary.clock import format_time
-from beamsketch._summary.windows import parse_windows
+from beamsketch._engine.clock import format_time
+from beamsketch._engine.windows import parse_windows
 
 
 def micros(moment):

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from beamsketch._columns.rows import Rows
+from beamsketch._engine.census import Census
+from beamsketch._engine.grouping import Batch, Grouping, PieceId, group_rows
+from beamsketch._engine.metrics import Metric
+from beamsketch._engine.packs import LiveRouting, Pack, Partial, Routing, seal
+from beamsketch._engine.summary import Summary
+from beamsketch._engine.turns import taking_turns
 from beamsketch._errors import DataError
 from beamsketch._kernels.jit import I64
-from beamsketch._summary.census import Census
-from beamsketch._summary.grouping import Batch, Grouping, PieceId, group_rows
-from beamsketch._summary.metrics import Metric
-from beamsketch._summary.packs import LiveRouting, Pack, Partial, Routing, seal
-from beamsketch._summary.summary import Summary
-from beamsketch._summary.turns import taking_turns
+from beamsketch._rows.rows import Rows
 from beamsketch._values.column import Values
 from beamsketch.sketches import Sketch
 from beamsketch.sketches.base import drop_uncounted

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from beamsketch._columns.cells import BadCell, is_text, shown
+from beamsketch._rows.cells import BadCell, is_text, shown
 
 MAX_DIGITS = 1000
 

@@ -6,11 +6,11 @@ from itertools import islice
 
 import numpy as np
 
-from beamsketch._columns.cells import Faults
-from beamsketch._columns.rows import Column
-from beamsketch._columns.spec import RowSpec
-from beamsketch._summary.metrics import Metric
-from beamsketch._summary.summary import Summary
+from beamsketch._engine.metrics import Metric
+from beamsketch._engine.summary import Summary
+from beamsketch._rows.cells import Faults
+from beamsketch._rows.rows import Column
+from beamsketch._rows.spec import RowSpec
 from beamsketch._values.column import Values
 from beamsketch._values.convert import to_values
 from beamsketch.sketches import Sketch

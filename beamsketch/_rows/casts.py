@@ -9,7 +9,7 @@ from uuid import UUID
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from beamsketch._columns.cells import (
+from beamsketch._rows.cells import (
     BadCell,
     Faults,
     decoded,
@@ -20,8 +20,8 @@ from beamsketch._columns.cells import (
     shown,
     value_type,
 )
-from beamsketch._columns.numbers import NotANumber, as_int64, read_number, read_whole
-from beamsketch._columns.rows import Column
+from beamsketch._rows.numbers import NotANumber, as_int64, read_number, read_whole
+from beamsketch._rows.rows import Column
 
 
 def cast(column: Column, type_name: str, mark: str | None) -> tuple[Column, Faults]:

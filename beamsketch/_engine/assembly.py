@@ -4,11 +4,11 @@ from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeAlias
 
+from beamsketch._engine.census import Census
+from beamsketch._engine.packs import Sealed, seal, shard_of_window, unpack
+from beamsketch._engine.results import Group
+from beamsketch._engine.windows import Periodic, Whole, Windows, merges
 from beamsketch._errors import DataError
-from beamsketch._summary.census import Census
-from beamsketch._summary.packs import Sealed, seal, shard_of_window, unpack
-from beamsketch._summary.results import Group
-from beamsketch._summary.windows import Periodic, Whole, Windows, merges
 from beamsketch.sketches import Sketch, from_bytes
 
 Sketches: TypeAlias = list[Sketch[Any]]

@@ -8,12 +8,12 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from beamsketch._columns.rows import Rows
+from beamsketch._engine.grouping import Batch, group_rows
+from beamsketch._engine.results import Group
+from beamsketch._engine.summary import Summary
 from beamsketch._errors import DataError
 from beamsketch._kernels.jit import I64, U64
-from beamsketch._summary.grouping import Batch, group_rows
-from beamsketch._summary.results import Group
-from beamsketch._summary.summary import Summary
+from beamsketch._rows.rows import Rows
 from beamsketch.sketches.base import drop_uncounted
 from beamsketch.sketches.exact_counts import NO_COUNTS, tally
 

@@ -11,14 +11,14 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
-from beamsketch._summary import packs
-from beamsketch._summary.assembly import merge_sealed
-from beamsketch._summary.census import Census
-from beamsketch._summary.grouping import PieceId
-from beamsketch._summary.packs import Partial, Sealed
-from beamsketch._summary.results import Group
-from beamsketch._summary.schedule import BEGINNING, END_OF_TIME, Schedule
-from beamsketch._summary.windows import Periodic, Whole, merges
+from beamsketch._engine import packs
+from beamsketch._engine.assembly import merge_sealed
+from beamsketch._engine.census import Census
+from beamsketch._engine.grouping import PieceId
+from beamsketch._engine.packs import Partial, Sealed
+from beamsketch._engine.results import Group
+from beamsketch._engine.schedule import BEGINNING, END_OF_TIME, Schedule
+from beamsketch._engine.windows import Periodic, Whole, merges
 
 Timing: TypeAlias = Literal["early", "on_time", "late"]
 Span: TypeAlias = tuple[int, int]

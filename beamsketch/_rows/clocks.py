@@ -11,9 +11,9 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from beamsketch._columns.cells import BadCell, read_distinct
-from beamsketch._columns.zones import SECOND
 from beamsketch._kernels.jit import I64, U8, MutI64, MutU8, inline, kernel
+from beamsketch._rows.cells import BadCell, read_distinct
+from beamsketch._rows.zones import SECOND
 
 # In a template, the bytes 1 to 4 stand for the digits of minutes and seconds, and 5 for those of a fraction.
 _FRACTION = 5

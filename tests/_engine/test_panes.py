@@ -5,16 +5,16 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from beamsketch._columns.rows import Rows
-from beamsketch._summary.grouping import Batch
-from beamsketch._summary.metrics import parse_metrics
-from beamsketch._summary.packs import LiveRouting, unpack
-from beamsketch._summary.panes import OpenWindows
-from beamsketch._summary.partials import Partials
-from beamsketch._summary.schedule import END_OF_TIME, SECOND, Schedule
-from beamsketch._summary.screen import Screen
-from beamsketch._summary.summary import Summary
-from beamsketch._summary.windows import parse_windows
+from beamsketch._engine.grouping import Batch
+from beamsketch._engine.metrics import parse_metrics
+from beamsketch._engine.packs import LiveRouting, unpack
+from beamsketch._engine.panes import OpenWindows
+from beamsketch._engine.partials import Partials
+from beamsketch._engine.schedule import END_OF_TIME, SECOND, Schedule
+from beamsketch._engine.screen import Screen
+from beamsketch._engine.summary import Summary
+from beamsketch._engine.windows import parse_windows
+from beamsketch._rows.rows import Rows
 from tests import exact
 
 METRICS = parse_metrics([{"kind": "f2", "column": "user"}])
