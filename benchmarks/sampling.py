@@ -19,7 +19,7 @@ import pyarrow as pa
 
 from beamsketch._rows.spec import RowSpec
 from beamsketch.connectors.files.options import FileOptions
-from beamsketch.connectors.probed.inputs import open_ordered
+from beamsketch.connectors.files.probed.inputs import open_ordered
 from beamsketch.sampling import check_sorted
 from beamsketch.sequential import SampledMoment
 from beamsketch.sketches import FrequencyMoment

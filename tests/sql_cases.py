@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pytest
 
+from beamsketch.connectors.files.output.formats import Table
 from beamsketch.connectors.sql.table import SqlTable
-from beamsketch.connectors.tables.formats import Table
 from beamsketch.pipelines.outputs import columns_of
 from tests import exact
 from tests.running import write_jsonl

@@ -16,7 +16,7 @@ from beamsketch.cli.console import say
 if TYPE_CHECKING:
     from beamsketch._rows.spec import RowSpec
     from beamsketch.connectors.files.options import FileOptions
-    from beamsketch.connectors.probed.inputs import Opened
+    from beamsketch.connectors.files.probed.inputs import Opened
     from beamsketch.sampling import Finding, Graph
 
 _Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
@@ -76,7 +76,7 @@ def check() -> None:
 @_answer_flags("The share of rows out of place that must not pass. 0.01, or 10 T if that is more.", None)
 def sorted_(**flags: Any) -> int:
     """Is this file in order?"""
-    from beamsketch.connectors.probed.inputs import open_ordered
+    from beamsketch.connectors.files.probed.inputs import open_ordered
     from beamsketch.sampling.disorder import checked_tolerance
     from beamsketch.sampling.sortedness import check_sorted, default_error
 
@@ -102,7 +102,7 @@ def sorted_(**flags: Any) -> int:
 @_answer_flags("The share of points that twice the radius may leave out.")
 def clusterable(**flags: Any) -> int:
     """Can K balls of radius R cover the points?"""
-    from beamsketch.connectors.probed.inputs import open_points
+    from beamsketch.connectors.files.probed.inputs import open_points
     from beamsketch.sampling.clusters import check_clusterable, checked_balls
 
     with _as_usage():
@@ -165,9 +165,9 @@ def connected(**flags: Any) -> int:
 @click.option("-o", "--output", required=True, metavar="PATH", help="The graph file to write.")
 def convert(**flags: Any) -> None:
     """Store a graph once, in a file that the checks can map."""
+    from beamsketch.connectors.files.output.staging import Draft, refuse_overwriting
     from beamsketch.connectors.files.plan import match
     from beamsketch.connectors.files.storage import is_remote
-    from beamsketch.connectors.tables.staging import Draft, refuse_overwriting
 
     target = flags["output"]
     if target == "-" or target.startswith("/dev/") or is_remote(target):
@@ -235,7 +235,7 @@ def _input(flags: Mapping[str, Any]) -> tuple["FileOptions", "RowSpec", list[str
 
 
 def _graph(flags: Mapping[str, Any]) -> "Opened[Graph]":
-    from beamsketch.connectors.probed.inputs import open_graph
+    from beamsketch.connectors.files.probed.inputs import open_graph
 
     return open_graph(*_input(flags))
 

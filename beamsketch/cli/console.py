@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 
 from beamsketch._errors import printable
 from beamsketch._kernels import jit
-from beamsketch.connectors.tables.formats import REPORT, named_format
+from beamsketch.connectors.files.output.formats import REPORT, named_format
 from beamsketch.pipelines.watch import Watch
 
 if TYPE_CHECKING:

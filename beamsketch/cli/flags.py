@@ -9,8 +9,8 @@ import click
 
 from beamsketch._errors import UsageError
 from beamsketch.cli.console import Invocation
+from beamsketch.connectors.files.output.formats import FORMATS, STANDARD_OUTPUT, named_format
 from beamsketch.connectors.kafka.options import SCHEME
-from beamsketch.connectors.tables.formats import FORMATS, STANDARD_OUTPUT, named_format
 from beamsketch.sketches.base import KINDS
 
 _Command = TypeVar("_Command", bound=Callable[..., Any])

@@ -9,7 +9,7 @@ from typing import Any
 
 import apache_beam as beam
 
-from beamsketch.connectors.tables.formats import Table
+from beamsketch.connectors.files.output.formats import Table
 
 
 class Service(abc.ABC):

@@ -16,10 +16,10 @@ from beamsketch._engine.windows import merges
 from beamsketch._errors import DataError
 from beamsketch._rows.rows import Reject, Rows
 from beamsketch._rows.spec import RowSpec
+from beamsketch.connectors.files.output.staging import Draft
 from beamsketch.connectors.files.plan import Split, match, plan
 from beamsketch.connectors.files.read import read
-from beamsketch.connectors.sketch_files import Description
-from beamsketch.connectors.tables.staging import Draft
+from beamsketch.connectors.files.sketches.sketch_file import Description
 from beamsketch.pipelines import watch as watches
 from beamsketch.pipelines.job import Job
 from beamsketch.pipelines.local_options import refuse_unknown

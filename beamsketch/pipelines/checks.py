@@ -4,7 +4,7 @@ import tempfile
 
 from beamsketch._engine.summary import Summary
 from beamsketch._errors import UsageError
-from beamsketch.connectors.gcp_urls import bigquery_table, pubsub_source
+from beamsketch.connectors.gcp.urls import bigquery_table, pubsub_source
 from beamsketch.connectors.kafka.options import SCHEME, KafkaTopic, checked_start
 from beamsketch.connectors.sql.databases import SQL_URL, parse_url
 from beamsketch.pipelines.job import Job, Sink, Source

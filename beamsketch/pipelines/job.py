@@ -13,7 +13,7 @@ from beamsketch._engine.windows import Whole, parse_windows
 from beamsketch._errors import UsageError
 from beamsketch._rows.spec import DECIMAL_MARKS, RowSpec
 from beamsketch.connectors.files.options import FileOptions
-from beamsketch.connectors.tables.formats import REPORT, named_format
+from beamsketch.connectors.files.output.formats import REPORT, named_format
 from beamsketch.connectors.watermark import WatermarkPolicy
 
 _Item = TypeVar("_Item")

@@ -19,10 +19,10 @@ from beamsketch._engine.results import (
 from beamsketch._engine.windows import Periodic, Windows, signature
 from beamsketch._errors import DataError, UsageError
 from beamsketch._values.encoding import sort_key
+from beamsketch.connectors.files.output.formats import REPORT, Table, Time
+from beamsketch.connectors.files.output.staging import Draft, refuse_overwriting
+from beamsketch.connectors.files.sketches.sketch_file import Description, origin_of
 from beamsketch.connectors.services import Connection, Service
-from beamsketch.connectors.sketch_files import Description, origin_of
-from beamsketch.connectors.tables.formats import REPORT, Table, Time
-from beamsketch.connectors.tables.staging import Draft, refuse_overwriting
 from beamsketch.pipelines.job import Outputs
 from beamsketch.pipelines.report.page import make_report, require_plotting
 from beamsketch.pipelines.targets import Content, file_targets, services_of

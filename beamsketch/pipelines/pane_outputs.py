@@ -17,10 +17,10 @@ from beamsketch._engine.clock import format_time
 from beamsketch._engine.results import Group
 from beamsketch._errors import UsageError
 from beamsketch._rows.rows import Reject
+from beamsketch.connectors.files.output.formats import STANDARD_OUTPUT, Table
+from beamsketch.connectors.files.output.staging import Draft
+from beamsketch.connectors.files.output.text import write_text
 from beamsketch.connectors.files.storage import is_remote
-from beamsketch.connectors.tables.formats import STANDARD_OUTPUT, Table
-from beamsketch.connectors.tables.staging import Draft
-from beamsketch.connectors.tables.text import write_text
 from beamsketch.pipelines import rejects
 from beamsketch.pipelines.outputs import Layout
 from beamsketch.pipelines.targets import Target

@@ -12,8 +12,8 @@ from apache_beam.io.filesystem import CompressionTypes
 from apache_beam.io.filesystems import FileSystems
 
 from beamsketch._rows.rows import Reject
-from beamsketch.connectors.tables.formats import Table
-from beamsketch.connectors.tables.staging import Draft
+from beamsketch.connectors.files.output.formats import Table
+from beamsketch.connectors.files.output.staging import Draft
 
 COLUMNS: dict[str, type] = dict.fromkeys(("file", "place", "reason", "row"), str)
 

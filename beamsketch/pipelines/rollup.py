@@ -14,10 +14,10 @@ from beamsketch._engine.results import key_columns
 from beamsketch._engine.summary import parse_keys
 from beamsketch._engine.windows import Given, Whole, Windows, parse_windows
 from beamsketch._errors import DataError, UsageError, suggest
+from beamsketch.connectors.files.output.staging import identity
 from beamsketch.connectors.files.plan import match
-from beamsketch.connectors.last_panes import without_replaced_panes
-from beamsketch.connectors.sketch_files import Description, SketchFile
-from beamsketch.connectors.tables.staging import identity
+from beamsketch.connectors.files.sketches.last_panes import without_replaced_panes
+from beamsketch.connectors.files.sketches.sketch_file import Description, SketchFile
 from beamsketch.pipelines import watch as watches
 from beamsketch.pipelines.job import Rollup
 from beamsketch.pipelines.local_options import refuse_unknown

@@ -14,8 +14,8 @@ from apache_beam.options.pipeline_options import DirectOptions, PortableOptions,
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 
 from beamsketch._errors import DataError, DryRun, UsageError
+from beamsketch.connectors.files.output.formats import STANDARD_OUTPUT
 from beamsketch.connectors.files.storage import is_remote
-from beamsketch.connectors.tables.formats import STANDARD_OUTPUT
 from beamsketch.pipelines.job import Outputs
 from beamsketch.pipelines.readiness import require_ready
 from beamsketch.pipelines.runner_options import IN_PROCESS, choose_runner, cores, is_embedded

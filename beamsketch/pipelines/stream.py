@@ -23,12 +23,12 @@ from beamsketch._errors import UsageError, needing_extra
 from beamsketch._rows.rows import Reject, Rows
 from beamsketch._rows.spec import RowSpec
 from beamsketch._rows.times import checked_format
+from beamsketch.connectors.files.follow import FollowFiles
+from beamsketch.connectors.files.output.formats import STANDARD_OUTPUT
+from beamsketch.connectors.files.output.staging import refuse_overwriting
 from beamsketch.connectors.files.storage import is_remote
-from beamsketch.connectors.follow import FollowFiles
 from beamsketch.connectors.kafka.options import KafkaTopic
 from beamsketch.connectors.polling import REJECTS
-from beamsketch.connectors.tables.formats import STANDARD_OUTPUT
-from beamsketch.connectors.tables.staging import refuse_overwriting
 from beamsketch.pipelines.batch import describe
 from beamsketch.pipelines.job import Job
 from beamsketch.pipelines.outputs import Layout, check_services, send_to
@@ -98,7 +98,7 @@ def _source(job: Job, summary: Summary, spec: RowSpec, is_dry_run: bool) -> Any:
         "delimiter": source.delimiter,
     }
     if source.kind == "pubsub":
-        from beamsketch.connectors.gcp import ReadPubSub
+        from beamsketch.connectors.gcp.services import ReadPubSub
 
         return ReadPubSub(source.path[0], spec, **layout)
     with needing_extra("kafka", "Kafka"):

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal, TypeAlias
 
 from beamsketch._errors import UsageError, needing_extra
+from beamsketch.connectors.files.output.formats import REPORT, STANDARD_OUTPUT, format_of, named_format
 from beamsketch.connectors.kafka.options import SCHEME, KafkaTopic
 from beamsketch.connectors.sql.databases import SQL_URL
-from beamsketch.connectors.tables.formats import REPORT, STANDARD_OUTPUT, format_of, named_format
 from beamsketch.pipelines.job import Outputs, Sink
 
 if TYPE_CHECKING:
@@ -64,6 +64,6 @@ def _service(sink: Sink) -> "Service":
         from beamsketch.connectors.sql.table import SqlTable
 
         return SqlTable(sink.path, sink.table)
-    from beamsketch.connectors.gcp import BigQueryTable
+    from beamsketch.connectors.gcp.services import BigQueryTable
 
     return BigQueryTable(sink.path)

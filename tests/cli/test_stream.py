@@ -11,8 +11,8 @@ from apache_beam.runners.direct.direct_runner import BundleBasedDirectRunner
 from apache_beam.testing.test_stream import TestStream
 from apache_beam.transforms.window import TimestampedValue
 
-from beamsketch.connectors.gcp import ParseMessages, bigquery_rows, bigquery_schema
-from beamsketch.connectors.tables.formats import Table
+from beamsketch.connectors.files.output.formats import Table
+from beamsketch.connectors.gcp.services import ParseMessages, bigquery_rows, bigquery_schema
 from beamsketch.pipelines.job import Job
 from beamsketch.pipelines.outputs import columns_of
 from beamsketch.pipelines.runner_options import choose_runner

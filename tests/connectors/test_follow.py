@@ -5,8 +5,8 @@ import pytest
 from beamsketch._errors import UsageError
 from beamsketch._rows.rows import Reject, Rows
 from beamsketch._rows.spec import RowSpec
+from beamsketch.connectors.files.follow import FollowFiles
 from beamsketch.connectors.files.options import FileOptions
-from beamsketch.connectors.follow import FollowFiles
 from beamsketch.connectors.polling import wall_clock
 from beamsketch.connectors.watermark import SECOND, EventClock, WatermarkPolicy
 

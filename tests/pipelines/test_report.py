@@ -16,7 +16,7 @@ from selenium import webdriver
 from selenium.webdriver.support.ui import Select, WebDriverWait
 
 from beamsketch._engine.results import RESULT_COLUMNS
-from beamsketch.connectors.tables.arrow import ARROW_TYPES
+from beamsketch.connectors.files.output.arrow import ARROW_TYPES
 from beamsketch.pipelines.report import selection
 from tests import exact
 from tests.running import write_jsonl

@@ -5,8 +5,8 @@ import apache_beam as beam
 from apache_beam.transforms import window
 
 from beamsketch._rows.spec import RowSpec
+from beamsketch.connectors.files.follow import FollowFiles
 from beamsketch.connectors.files.options import FileOptions
-from beamsketch.connectors.follow import FollowFiles
 from beamsketch.connectors.watermark import WatermarkPolicy
 from beamsketch.sequential import GreedyMatching
 from beamsketch.transforms import InOrder

@@ -2,8 +2,8 @@ import json
 
 import pytest
 
+from beamsketch.connectors.files.follow import FollowFiles
 from beamsketch.connectors.files.options import FileOptions
-from beamsketch.connectors.follow import FollowFiles
 from beamsketch.connectors.kafka.options import KafkaTopic
 from beamsketch.connectors.kafka.source import ReadKafka
 from beamsketch.connectors.watermark import WatermarkPolicy

@@ -11,14 +11,14 @@ from beamsketch._errors import DataError, UsageError
 from beamsketch._rows.dates import proven_order
 from beamsketch._rows.rows import Column
 from beamsketch._rows.spec import RowSpec
-from beamsketch.connectors.files.access_log import AccessLog, is_access_log
-from beamsketch.connectors.files.avro import Avro
-from beamsketch.connectors.files.delimited import Delimited
-from beamsketch.connectors.files.json_lines import JsonLines
+from beamsketch.connectors.files.avro.reader import Avro
+from beamsketch.connectors.files.csv.reader import Delimited
+from beamsketch.connectors.files.json.reader import JsonLines
 from beamsketch.connectors.files.lines import head_lines
+from beamsketch.connectors.files.logs.access_log import AccessLog, is_access_log
 from beamsketch.connectors.files.options import FileOptions
-from beamsketch.connectors.files.parquet import Parquet
-from beamsketch.connectors.files.parquet_footer import check_footer
+from beamsketch.connectors.files.parquet.footer import check_footer
+from beamsketch.connectors.files.parquet.reader import Parquet
 from beamsketch.connectors.files.split import InputFile, Layout, Split
 from beamsketch.connectors.files.streams import detect
 

@@ -13,7 +13,7 @@ from beamsketch._rows.times import checked_format
 from beamsketch._rows.zones import find_zone
 from beamsketch.connectors.files import storage
 from beamsketch.connectors.files.formats import inspect
-from beamsketch.connectors.files.json_lines import JsonLines, check_keys
+from beamsketch.connectors.files.json.reader import JsonLines, check_keys
 from beamsketch.connectors.files.options import STANDARD_INPUT, FileOptions
 from beamsketch.connectors.files.split import InputFile, Split
 

@@ -12,9 +12,9 @@ from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, TopicPartiti
 
 from beamsketch._errors import DataError
 from beamsketch._rows.rows import Reject, Rows
-from beamsketch.connectors.files.messages import Parser
 from beamsketch.connectors.kafka.cluster import TopicProbe, connect
 from beamsketch.connectors.kafka.options import KafkaTopic
+from beamsketch.connectors.messages import Parser
 from beamsketch.connectors.polling import Feed, wall_clock
 from beamsketch.connectors.watermark import EventClock
 

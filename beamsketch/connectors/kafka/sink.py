@@ -9,11 +9,11 @@ from confluent_kafka import KafkaError, KafkaException, Producer
 
 from beamsketch._engine.results import as_text
 from beamsketch._errors import DataError
+from beamsketch.connectors.files.output.formats import Table
+from beamsketch.connectors.files.output.text import json_lines
 from beamsketch.connectors.kafka.cluster import check_topic, connect
 from beamsketch.connectors.kafka.options import KafkaTopic
 from beamsketch.connectors.services import Connection
-from beamsketch.connectors.tables.formats import Table
-from beamsketch.connectors.tables.text import json_lines
 
 _LOG = logging.getLogger(__name__)
 _PRODUCER = {"enable.idempotence": True, "message.timeout.ms": 120_000}

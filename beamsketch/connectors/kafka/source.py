@@ -4,9 +4,9 @@ from dataclasses import replace
 from functools import partial
 
 from beamsketch._rows.spec import RowSpec
-from beamsketch.connectors.files.messages import parse_messages
 from beamsketch.connectors.kafka.feed import KafkaFeed
 from beamsketch.connectors.kafka.options import KafkaTopic, checked_start
+from beamsketch.connectors.messages import parse_messages
 from beamsketch.connectors.polling import Poll
 from beamsketch.connectors.watermark import WatermarkPolicy
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from beamsketch._engine.clock import format_time
 from beamsketch._errors import UsageError, needing_extra
-from beamsketch.connectors.tables.formats import Time
+from beamsketch.connectors.files.output.formats import Time
 
 SQL_URL = re.compile(r"(sqlite|postgres|postgresql)(\+\w+)?://")
 _SERVER = r"(\[[^]]*\]|[^@/:,]*)(:\d*)?"

@@ -11,9 +11,9 @@ from typing import Any
 
 from beamsketch._engine.results import Row, as_floats, as_text
 from beamsketch._errors import DataError, UsageError
+from beamsketch.connectors.files.output.formats import Table
 from beamsketch.connectors.services import Connection
 from beamsketch.connectors.sql.databases import Sqlite, parse_url
-from beamsketch.connectors.tables.formats import Table
 
 _LOG = logging.getLogger(__name__)
 DEFAULT_TABLE = "beamsketch"

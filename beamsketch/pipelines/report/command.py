@@ -4,9 +4,9 @@ import tempfile
 from collections.abc import Sequence
 
 from beamsketch._errors import UsageError
+from beamsketch.connectors.files.output.formats import REPORT, named_format
+from beamsketch.connectors.files.output.staging import Draft, refuse_overwriting
 from beamsketch.connectors.files.plan import match
-from beamsketch.connectors.tables.formats import REPORT, named_format
-from beamsketch.connectors.tables.staging import Draft, refuse_overwriting
 from beamsketch.pipelines.report.page import make_report
 
 

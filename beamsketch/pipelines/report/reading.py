@@ -15,9 +15,9 @@ import pyarrow.parquet as pq
 from beamsketch._engine.results import RESULT_COLUMNS, WINDOW_COLUMNS, as_text
 from beamsketch._errors import DataError
 from beamsketch._values.arrow import from_arrow
+from beamsketch.connectors.files.output.arrow import ARROW_TYPES
+from beamsketch.connectors.files.output.text import unguarded
 from beamsketch.connectors.files.storage import open_stored
-from beamsketch.connectors.tables.arrow import ARROW_TYPES
-from beamsketch.connectors.tables.text import unguarded
 
 _TEXT = pa.dictionary(pa.int32(), pa.string())
 _TYPES = {name: ARROW_TYPES[kind] for name, kind in RESULT_COLUMNS.items()}

@@ -9,7 +9,7 @@ import pytest
 
 from beamsketch._errors import DataError, UsageError
 from beamsketch.connectors.files import lines
-from beamsketch.connectors.files.csv_scan import MAX_QUOTED_BYTES
+from beamsketch.connectors.files.csv.scanner import MAX_QUOTED_BYTES
 
 CLEAN = "user,city,n\nann,Zürich,3\n007,New York,12\nbob,,1\n"
 ROWS = [("ann", "Zürich", 3), ("007", "New York", 12), ("bob", None, 1)]

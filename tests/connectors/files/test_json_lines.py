@@ -6,8 +6,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from beamsketch._errors import DataError, UsageError
-from beamsketch.connectors.files import json_lines
-from beamsketch.connectors.files.json_grammar import MAX_DEPTH
+from beamsketch.connectors.files.json import reader
+from beamsketch.connectors.files.json.grammar import MAX_DEPTH
 
 scalars = st.none() | st.booleans() | st.integers() | st.floats(allow_nan=False) | st.text()
 anything = st.recursive(
@@ -105,7 +105,7 @@ def test_a_rare_key_is_not_a_mistake(load, write):
 
 
 def test_a_key_beyond_the_search_can_be_declared(load, write, monkeypatch):
-    monkeypatch.setattr(json_lines, "SEARCHED_ROWS", 10)
+    monkeypatch.setattr(reader, "SEARCHED_ROWS", 10)
     paths = [write('{"a":1}\n' * 20, "1.jsonl"), write('{"a":1}\n' * 300 + '{"rare":2}\n', "2.jsonl")]
     with pytest.raises(UsageError, match="--type"):
         load(paths, "rare")

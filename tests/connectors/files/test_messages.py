@@ -4,7 +4,7 @@ import pytest
 
 from beamsketch._errors import UsageError
 from beamsketch._rows.spec import RowSpec
-from beamsketch.connectors.files.messages import parse_messages
+from beamsketch.connectors.messages import parse_messages
 
 SPEC = RowSpec(("id",), weight="n")
 CSV = {"format": "csv", "columns": ("id", "n")}

@@ -6,8 +6,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from beamsketch.connectors.files import parquet, parquet_text
-from beamsketch.connectors.files.parquet_text import TextColumn
+from beamsketch.connectors.files.parquet import reader, text_pages
+from beamsketch.connectors.files.parquet.text_pages import TextColumn
 from tests import exact
 
 
@@ -63,7 +63,7 @@ def test_the_usual_layouts_are_decoded_without_arrow(
     values = texts(4000, null_share or 0)
     options = {"compression": compression, "data_page_version": version, "use_dictionary": use_dictionary}
     data = stored(values, nullable=null_share is not None, write_page_checksum=use_dictionary, **options)
-    monkeypatch.delattr(parquet_text.pq, "ParquetFile")
+    monkeypatch.delattr(text_pages.pq, "ParquetFile")
     assert ours(data) == [None if value is None else value.encode() for value in values]
 
 
@@ -76,11 +76,11 @@ def test_other_layouts_are_left_to_arrow(options):
 
 
 def test_arrow_takes_over_in_the_midst_of_a_column(monkeypatch):
-    def gives_up(*arguments, real=parquet_text._read_pages):
+    def gives_up(*arguments, real=text_pages._read_pages):
         yield from list(real(*arguments))[:3]
-        raise parquet_text._NotPlain
+        raise text_pages._NotPlain
 
-    monkeypatch.setattr(parquet_text, "_read_pages", gives_up)
+    monkeypatch.setattr(text_pages, "_read_pages", gives_up)
     data = stored(texts(4000, 0.1))
     assert ours(data) == arrows(data)
 
@@ -123,7 +123,7 @@ def test_damaged_pages_never_read_differently_from_arrow(options):
 
 @pytest.mark.parametrize("flags", ["--by site --weight n", ""])
 def test_a_job_beside_other_columns_and_with_none(cli, monkeypatch, flags):
-    monkeypatch.setattr(parquet, "LEAST_ROWS_FOR_OWN_TEXT", 0)
+    monkeypatch.setattr(reader, "LEAST_ROWS_FOR_OWN_TEXT", 0)
     rows = [
         {**row, "page": row["page"] and f"{row['page']}-{at % 200}"}
         for at, row in enumerate(exact.visits(random.Random(0), 900))

@@ -12,9 +12,9 @@ from beamsketch._rows.cells import Faults, shown
 from beamsketch._rows.numbers import MAX_DIGITS
 from beamsketch._rows.prepare import NESTED as NESTED_REASON
 from beamsketch._rows.rows import Column
-from beamsketch.connectors.files import json_grammar
 from beamsketch.connectors.files.batch import BATCH_ROWS
-from beamsketch.connectors.files.json_grammar import EMPTY, MAX_DEPTH, TOO_DEEP
+from beamsketch.connectors.files.json import grammar
+from beamsketch.connectors.files.json.grammar import EMPTY, MAX_DEPTH, TOO_DEEP
 from beamsketch.connectors.files.lines import Block, Scanned
 from beamsketch.connectors.files.spans import (
     ABSENT,
@@ -54,7 +54,7 @@ class Fields:
 
     def scan(self, block: Block, at: int, most_lines: int = BATCH_ROWS) -> Scanned:
         spans = Spans(block.data, len(self._names), most_lines)
-        spans.size = json_grammar.scan(
+        spans.size = grammar.scan(
             spans.data, at, block.end, self._edges, self._keys, self._slots,
             spans.starts, spans.verdicts, spans.kinds, spans.bounds,
         )  # fmt: skip

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from beamsketch._engine.results import Row, as_floats, as_text
-from beamsketch.connectors.tables.formats import Table, Time
+from beamsketch.connectors.files.output.formats import Table, Time
 
 ARROW_TYPES = {
     Time: pa.timestamp("us", "UTC"),

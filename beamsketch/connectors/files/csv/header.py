@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from beamsketch._errors import DataError, UsageError
-from beamsketch.connectors.files.csv_scan import Table
+from beamsketch.connectors.files.csv.scanner import Table
 from beamsketch.connectors.files.lines import MAX_LINE_BYTES
 from beamsketch.connectors.files.names import folded, positions
 from beamsketch.connectors.files.options import WHITESPACE

@@ -15,10 +15,10 @@ from apache_beam.io.filesystem import CompressionTypes
 from apache_beam.io.filesystems import FileSystems
 
 from beamsketch._errors import DataError, UsageError
+from beamsketch.connectors.files.output import text
+from beamsketch.connectors.files.output.arrow import write_parquet
+from beamsketch.connectors.files.output.formats import STANDARD_OUTPUT, Table
 from beamsketch.connectors.files.storage import is_remote
-from beamsketch.connectors.tables import text
-from beamsketch.connectors.tables.arrow import write_parquet
-from beamsketch.connectors.tables.formats import STANDARD_OUTPUT, Table
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ from beamsketch._rows.cells import Faults
 from beamsketch._rows.rows import Rows
 from beamsketch._rows.spec import RowSpec
 from beamsketch.connectors.files.batch import settle
-from beamsketch.connectors.files.csv_scan import Table
-from beamsketch.connectors.files.json_scan import Fields
+from beamsketch.connectors.files.csv.scanner import Table
+from beamsketch.connectors.files.json.scanner import Fields
 from beamsketch.connectors.files.lines import whole_lines
 from beamsketch.connectors.files.names import positions
 from beamsketch.connectors.files.options import checked_delimiter

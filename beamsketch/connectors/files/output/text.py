@@ -12,7 +12,7 @@ from typing import Any, TextIO
 from beamsketch._engine.clock import format_time
 from beamsketch._engine.results import as_text
 from beamsketch._errors import UNSAFE, printable
-from beamsketch.connectors.tables.formats import Table, Time
+from beamsketch.connectors.files.output.formats import Table, Time
 
 _FORMULA = re.compile(r"'*([\t\r\n]|\s*[-=+@＝＋－＠])")
 _NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?(e[-+]?[0-9]+)?")

@@ -16,10 +16,10 @@ from beamsketch._rows.numbers import read_number
 from beamsketch._rows.rows import Column, Reject, Rows
 from beamsketch._rows.spec import RowSpec
 from beamsketch._rows.times import read_times
-from beamsketch.connectors.files.access_log import AccessLog
-from beamsketch.connectors.files.delimited import Delimited
+from beamsketch.connectors.files.csv.reader import Delimited
 from beamsketch.connectors.files.formats import inspect
-from beamsketch.connectors.files.json_lines import JsonLines, check_keys
+from beamsketch.connectors.files.json.reader import JsonLines, check_keys
+from beamsketch.connectors.files.logs.access_log import AccessLog
 from beamsketch.connectors.files.options import FileOptions
 from beamsketch.connectors.files.plan import plan
 from beamsketch.connectors.files.read import read

@@ -9,7 +9,7 @@ from typing import Any
 from beamsketch._errors import DataError
 from beamsketch._rows.spec import RowSpec
 from beamsketch.connectors.files.batch import Batch
-from beamsketch.connectors.files.json_scan import Fields
+from beamsketch.connectors.files.json.scanner import Fields
 from beamsketch.connectors.files.lines import head_lines, line_starts, text_batches
 from beamsketch.connectors.files.names import no_column
 from beamsketch.connectors.files.split import InputFile, Progress, Split

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from beamsketch._errors import DataError, UsageError
 from beamsketch._rows.cells import decoded, is_text, shown, value_type
-from beamsketch.connectors.probed.whole import Files
+from beamsketch.connectors.files.probed.whole import Files
 
 _ENDS = ("source", "target")
 _NUMERAL = r"^-?[0-9]+$"

@@ -13,11 +13,11 @@ from beamsketch._engine.results import as_floats, as_text
 from beamsketch._errors import needing_extra
 from beamsketch._rows.rows import Reject
 from beamsketch._rows.spec import RowSpec
-from beamsketch.connectors.files.messages import Parser, parse_messages
-from beamsketch.connectors.gcp_urls import bigquery_table, pubsub_source
+from beamsketch.connectors.files.output.formats import Table, Time
+from beamsketch.connectors.gcp.urls import bigquery_table, pubsub_source
+from beamsketch.connectors.messages import Parser, parse_messages
 from beamsketch.connectors.polling import REJECTS, ROWS
 from beamsketch.connectors.services import Service
-from beamsketch.connectors.tables.formats import Table, Time
 from beamsketch.transforms.schemas import key_fields
 from beamsketch.transforms.shuffle import NAMESPACE, in_global_window
 

@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 
 from beamsketch._kernels.intrinsics import load_word, store_word
 from beamsketch._kernels.jit import I64, U8, MutU8, inline, kernel, signed, u64
-from beamsketch.connectors.files.thrift import read_struct, read_varint
+from beamsketch.connectors.files.parquet.thrift import read_struct, read_varint
 
 _CODECS = {"UNCOMPRESSED": None, "SNAPPY": "snappy", "ZSTD": "zstd"}
 _DATA_PAGE, _DICTIONARY_PAGE, _DATA_PAGE_2 = 0, 2, 3

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from beamsketch.connectors.files.batch import Batch
-from beamsketch.connectors.files.csv_header import find_table, named_table
-from beamsketch.connectors.files.csv_scan import MAX_QUOTED_BYTES, Table
+from beamsketch.connectors.files.csv.header import find_table, named_table
+from beamsketch.connectors.files.csv.scanner import MAX_QUOTED_BYTES, Table
 from beamsketch.connectors.files.lines import line_starts, text_batches, whole_lines
 from beamsketch.connectors.files.options import FileOptions
 from beamsketch.connectors.files.split import InputFile, Progress, Split

@@ -7,7 +7,7 @@ from typing import Any, Generic, TypeVar
 from beamsketch._errors import DataError, UsageError
 from beamsketch._rows.spec import RowSpec
 from beamsketch.connectors.files.options import FileOptions
-from beamsketch.connectors.probed.mapped import arrow_columns, mapped_format, numpy_columns
+from beamsketch.connectors.files.probed.mapped import arrow_columns, mapped_format, numpy_columns
 from beamsketch.sampling import Graph
 
 _Data = TypeVar("_Data")
@@ -28,7 +28,7 @@ def open_ordered(options: FileOptions, spec: RowSpec, names: Sequence[str]) -> O
     """One column, with values that compare as their writer meant."""
     if mapped := _mapped_columns(options, spec, names, 1):
         return Opened(mapped.data[0], mapped.full_read, mapped.how)
-    from beamsketch.connectors.probed import whole
+    from beamsketch.connectors.files.probed import whole
 
     with whole.opened(options, spec) as files:
         column, kind = whole.ordered_column(files, _named(options, names)[0])
@@ -38,7 +38,7 @@ def open_ordered(options: FileOptions, spec: RowSpec, names: Sequence[str]) -> O
 def open_points(options: FileOptions, spec: RowSpec, names: Sequence[str]) -> Opened[list[Any]]:
     if mapped := _mapped_columns(options, spec, names, None):
         return mapped
-    from beamsketch.connectors.probed import whole
+    from beamsketch.connectors.files.probed import whole
 
     with whole.opened(options, spec) as files:
         names = _named(options, names)
@@ -60,7 +60,7 @@ def open_graph(options: FileOptions, spec: RowSpec, names: Sequence[str]) -> Ope
         ends = mapped.data
         _validate_fully(ends, path)
     else:
-        from beamsketch.connectors.probed import edges, whole
+        from beamsketch.connectors.files.probed import edges, whole
 
         with whole.opened(options, spec) as files:
             ends = edges.edge_columns(files, names)

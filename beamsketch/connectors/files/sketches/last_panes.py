@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 from beamsketch._engine.results import Row
 from beamsketch._errors import DataError
-from beamsketch.connectors.sketch_files import SketchFile
+from beamsketch.connectors.files.sketches.sketch_file import SketchFile
 from beamsketch.sketches import from_bytes
 
 _Place: TypeAlias = tuple[int, int, int]

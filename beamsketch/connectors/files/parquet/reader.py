@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 from beamsketch._errors import DataError, UsageError
 from beamsketch.connectors.files.batch import BATCH_ROWS, Batch
 from beamsketch.connectors.files.names import positions
-from beamsketch.connectors.files.parquet_text import TextColumn
+from beamsketch.connectors.files.parquet.text_pages import TextColumn
 from beamsketch.connectors.files.split import InputFile, Progress, Split
 from beamsketch.connectors.files.storage import is_remote, open_stored
 

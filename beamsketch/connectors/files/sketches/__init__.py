@@ -1,0 +1,1 @@
+"""Sketch files, which hold stored sketches for later roll-ups."""

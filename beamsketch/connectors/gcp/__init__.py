@@ -1,0 +1,1 @@
+"""Google Cloud: Pub/Sub as a source and BigQuery as a sink."""
