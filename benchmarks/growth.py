@@ -5,7 +5,7 @@ from pathlib import Path
 import duckdb
 
 from beamsketch.pipelines.batch import run_batch
-from beamsketch.pipelines.job import Job
+from beamsketch.pipelines.job.model import Job
 from beamsketch.pipelines.watch import Watch
 from benchmarks.inputs import events
 from benchmarks.jobs import HOURLY, QUIET, check_hourly

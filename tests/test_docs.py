@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 import yaml
 
-from beamsketch.pipelines.job import Job
-from beamsketch.pipelines.job_file import validate
+from beamsketch.pipelines.job.file import validate
+from beamsketch.pipelines.job.model import Job
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

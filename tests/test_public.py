@@ -14,7 +14,7 @@ import click
 
 from beamsketch.cli import beamsketch
 from beamsketch.pipelines import rejects
-from beamsketch.pipelines.job_schema import job_schema
+from beamsketch.pipelines.job.schema import job_schema
 from beamsketch.pipelines.outputs import columns_of
 
 PACKAGES = ("sketches", "sampling", "sequential", "transforms", "pipelines")

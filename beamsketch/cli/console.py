@@ -17,7 +17,7 @@ from beamsketch.connectors.files.output.formats import REPORT, named_format
 from beamsketch.pipelines.watch import Watch
 
 if TYPE_CHECKING:
-    from beamsketch.pipelines.job import Outputs
+    from beamsketch.pipelines.job.model import Outputs
 
 
 @dataclass

@@ -25,8 +25,8 @@ def overlap(invocation: Invocation, /, **flags: Any) -> None:
 
     `item` names the other side, and `verdict` the measure: both, only_here, only_there, either or jaccard.
     """
-    from beamsketch.pipelines.job import Overlap
-    from beamsketch.pipelines.job_file import validate
+    from beamsketch.pipelines.job.file import validate
+    from beamsketch.pipelines.job.model import Overlap
 
     job = validate(Overlap, {**settings_of(flags, invocation), "between": flags["between"]})
     job.check()

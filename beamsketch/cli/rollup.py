@@ -23,8 +23,8 @@ def rollup(invocation: Invocation, /, **flags: Any) -> None:
 
     Without --window or --by, that dimension is merged away.
     """
-    from beamsketch.pipelines.job import Rollup
-    from beamsketch.pipelines.job_file import validate
+    from beamsketch.pipelines.job.file import validate
+    from beamsketch.pipelines.job.model import Rollup
 
     job = validate(Rollup, settings_of(flags, invocation))
     with watching(flags["quiet"]) as watch:
@@ -39,7 +39,7 @@ def rollup(invocation: Invocation, /, **flags: Any) -> None:
 
 def settings_of(flags: dict[str, Any], invocation: Invocation) -> dict[str, Any]:
     """For any command over stored sketches."""
-    from beamsketch.pipelines.job_file import overlay
+    from beamsketch.pipelines.job.file import overlay
 
     given = {
         "paths": flags["paths"],

@@ -58,9 +58,9 @@ def run(invocation: Invocation, /, **flags: Any) -> None:
 
     The flags for metrics may be repeated, and `--distinct a,b` counts pairs.
     """
-    from beamsketch.pipelines.checks import check_job
-    from beamsketch.pipelines.job import Job
-    from beamsketch.pipelines.job_file import validate
+    from beamsketch.pipelines.job.checks import check_job
+    from beamsketch.pipelines.job.file import validate
+    from beamsketch.pipelines.job.model import Job
 
     job = validate(Job, _settings(flags, invocation), flags["config"])
     check_job(job)
@@ -82,7 +82,7 @@ def run(invocation: Invocation, /, **flags: Any) -> None:
 
 
 def _settings(flags: dict[str, Any], invocation: Invocation) -> dict[str, Any]:
-    from beamsketch.pipelines.job_file import overlay, read_job_file, with_parameters
+    from beamsketch.pipelines.job.file import overlay, read_job_file, with_parameters
 
     if not flags["paths"] and not flags["config"]:
         raise UsageError("name an input, or a job file with --config")

@@ -15,11 +15,11 @@ from beamsketch._errors import printable
 @click.option("--debug", is_flag=True, help="Show tracebacks.")
 def validate(path: str, with_input: bool, debug: bool) -> None:
     """Check a job file without running it, and say what each metric will cost and give."""
-    from beamsketch.pipelines import job_file
-    from beamsketch.pipelines.checks import check_input, check_job
-    from beamsketch.pipelines.job import Job
+    from beamsketch.pipelines.job import file
+    from beamsketch.pipelines.job.checks import check_input, check_job
+    from beamsketch.pipelines.job.model import Job
 
-    job = job_file.validate(Job, job_file.read_job_file(path), path)
+    job = file.validate(Job, file.read_job_file(path), path)
     summary = check_job(job)
     seen = (
         f"Its input, of {check_input(job):,} bytes, has its columns."
@@ -37,6 +37,6 @@ def validate(path: str, with_input: bool, debug: bool) -> None:
 @click.command()
 def schema() -> None:
     """Print the JSON Schema of job files, for an editor."""
-    from beamsketch.pipelines.job_schema import job_schema
+    from beamsketch.pipelines.job.schema import job_schema
 
     click.echo(json.dumps(job_schema(), indent=1))

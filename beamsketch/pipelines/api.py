@@ -23,8 +23,8 @@ def run_job(job: str | os.PathLike[str] | Mapping[str, Any]) -> "pa.Table":
     import pyarrow.parquet as pq
 
     from beamsketch.pipelines.batch import run_batch
-    from beamsketch.pipelines.job import Job, Sink
-    from beamsketch.pipelines.job_file import read_job_file, validate
+    from beamsketch.pipelines.job.file import read_job_file, validate
+    from beamsketch.pipelines.job.model import Job, Sink
     from beamsketch.pipelines.watch import Watch
 
     file = None if isinstance(job, Mapping) else os.fspath(job)

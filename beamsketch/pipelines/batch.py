@@ -21,11 +21,11 @@ from beamsketch.connectors.files.plan import Split, match, plan
 from beamsketch.connectors.files.read import read
 from beamsketch.connectors.files.sketches.sketch_file import Description
 from beamsketch.pipelines import watch as watches
-from beamsketch.pipelines.job import Job
-from beamsketch.pipelines.local_options import refuse_unknown
+from beamsketch.pipelines.job.model import Job
+from beamsketch.pipelines.launch.local_options import refuse_unknown
+from beamsketch.pipelines.launch.runners import Deal, Engine
 from beamsketch.pipelines.outputs import Layout, WriteDrafts, drafting, sliding_of
 from beamsketch.pipelines.rejects import RejectPart, gathering
-from beamsketch.pipelines.runners import Deal, Engine
 from beamsketch.pipelines.watch import Watch
 from beamsketch.transforms.shuffle import NAMESPACE, MergePacks, in_global_window, with_empty_answer
 

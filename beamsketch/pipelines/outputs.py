@@ -23,7 +23,7 @@ from beamsketch.connectors.files.output.formats import REPORT, Table, Time
 from beamsketch.connectors.files.output.staging import Draft, refuse_overwriting
 from beamsketch.connectors.files.sketches.sketch_file import Description, origin_of
 from beamsketch.connectors.services import Connection, Service
-from beamsketch.pipelines.job import Outputs
+from beamsketch.pipelines.job.model import Outputs
 from beamsketch.pipelines.report.page import make_report, require_plotting
 from beamsketch.pipelines.targets import Content, file_targets, services_of
 from beamsketch.sketches import DistinctCount, Sketch

@@ -12,7 +12,7 @@ from beamsketch._engine.grouping import encode_keys
 from beamsketch._engine.results import Group
 from beamsketch._values.convert import to_values
 from beamsketch._values.encoding import sort_key
-from beamsketch.pipelines.job import Overlap
+from beamsketch.pipelines.job.model import Overlap
 from beamsketch.pipelines.rollup import run_rollup
 from beamsketch.pipelines.watch import Watch
 from beamsketch.sketches import ThetaSketch

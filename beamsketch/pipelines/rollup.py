@@ -19,10 +19,10 @@ from beamsketch.connectors.files.plan import match
 from beamsketch.connectors.files.sketches.last_panes import without_replaced_panes
 from beamsketch.connectors.files.sketches.sketch_file import Description, SketchFile
 from beamsketch.pipelines import watch as watches
-from beamsketch.pipelines.job import Rollup
-from beamsketch.pipelines.local_options import refuse_unknown
+from beamsketch.pipelines.job.model import Rollup
+from beamsketch.pipelines.launch.local_options import refuse_unknown
+from beamsketch.pipelines.launch.runners import Deal, Engine
 from beamsketch.pipelines.outputs import Layout, WriteDrafts, drafting, sliding_of
-from beamsketch.pipelines.runners import Deal, Engine
 from beamsketch.pipelines.watch import Watch
 from beamsketch.sketches import Sketch
 from beamsketch.transforms.shuffle import NAMESPACE, MergePacks, in_global_window

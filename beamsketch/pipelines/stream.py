@@ -30,10 +30,10 @@ from beamsketch.connectors.files.storage import is_remote
 from beamsketch.connectors.kafka.options import KafkaTopic
 from beamsketch.connectors.polling import REJECTS
 from beamsketch.pipelines.batch import describe
-from beamsketch.pipelines.job import Job
+from beamsketch.pipelines.job.model import Job
+from beamsketch.pipelines.launch.runners import Engine
 from beamsketch.pipelines.outputs import Layout, check_services, send_to
 from beamsketch.pipelines.pane_outputs import WritePanes, WriteRejects, for_workers
-from beamsketch.pipelines.runners import Engine
 from beamsketch.pipelines.targets import Target, file_targets, services_of
 from beamsketch.transforms.live import FirePanes, fingerprint
 from beamsketch.transforms.shuffle import NAMESPACE, in_global_window

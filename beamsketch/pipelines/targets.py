@@ -8,7 +8,7 @@ from beamsketch._errors import UsageError, needing_extra
 from beamsketch.connectors.files.output.formats import REPORT, STANDARD_OUTPUT, format_of, named_format
 from beamsketch.connectors.kafka.options import SCHEME, KafkaTopic
 from beamsketch.connectors.sql.databases import SQL_URL
-from beamsketch.pipelines.job import Outputs, Sink
+from beamsketch.pipelines.job.model import Outputs, Sink
 
 if TYPE_CHECKING:
     from beamsketch.connectors.services import Service

@@ -13,9 +13,9 @@ from apache_beam.transforms.window import TimestampedValue
 
 from beamsketch.connectors.files.output.formats import Table
 from beamsketch.connectors.gcp.services import ParseMessages, bigquery_rows, bigquery_schema
-from beamsketch.pipelines.job import Job
+from beamsketch.pipelines.job.model import Job
+from beamsketch.pipelines.launch.runner_options import choose_runner
 from beamsketch.pipelines.outputs import columns_of
-from beamsketch.pipelines.runner_options import choose_runner
 from beamsketch.pipelines.stream import summarize_stream
 from tests.running import read_jsonl
 

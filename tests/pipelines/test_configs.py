@@ -18,7 +18,7 @@ import yaml
 from apache_beam.yaml import yaml_transform
 
 from beamsketch.pipelines import run_job
-from beamsketch.pipelines.job_schema import job_schema
+from beamsketch.pipelines.job.schema import job_schema
 from beamsketch.sketches.base import KINDS
 from tests.running import read_jsonl
 

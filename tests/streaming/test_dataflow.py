@@ -7,7 +7,7 @@ import zipfile
 
 import pytest
 
-from beamsketch.pipelines.wheel import build_wheel
+from beamsketch.pipelines.launch.wheel import build_wheel
 from tests.streaming.commands import INSTALLED
 
 DRY_RUN = """

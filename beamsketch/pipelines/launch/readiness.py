@@ -10,7 +10,7 @@ from urllib.parse import urlsplit
 from apache_beam.options.pipeline_options import PortableOptions
 
 from beamsketch._errors import UsageError
-from beamsketch.pipelines.runner_options import IN_PROCESS, is_embedded
+from beamsketch.pipelines.launch.runner_options import IN_PROCESS, is_embedded
 
 _ANSWER_SECONDS = 10
 

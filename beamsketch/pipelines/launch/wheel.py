@@ -12,7 +12,7 @@ import zipfile
 from collections.abc import Iterable
 from pathlib import Path
 
-_PACKAGE = Path(__file__).parents[1]
+_PACKAGE = Path(__file__).parents[2]
 _EXTRA_BY_SCHEME = {"kafka": "kafka", "postgres": "sql"}
 
 

@@ -16,10 +16,10 @@ from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from beamsketch._errors import DataError, DryRun, UsageError
 from beamsketch.connectors.files.output.formats import STANDARD_OUTPUT
 from beamsketch.connectors.files.storage import is_remote
-from beamsketch.pipelines.job import Outputs
-from beamsketch.pipelines.readiness import require_ready
-from beamsketch.pipelines.runner_options import IN_PROCESS, choose_runner, cores, is_embedded
-from beamsketch.pipelines.wheel import build_wheel, extras_for
+from beamsketch.pipelines.job.model import Outputs
+from beamsketch.pipelines.launch.readiness import require_ready
+from beamsketch.pipelines.launch.runner_options import IN_PROCESS, choose_runner, cores, is_embedded
+from beamsketch.pipelines.launch.wheel import build_wheel, extras_for
 from beamsketch.transforms.shuffle import NAMESPACE
 
 _LOG = logging.getLogger(__name__)

@@ -7,8 +7,8 @@ from beamsketch._errors import UsageError
 from beamsketch.connectors.gcp.urls import bigquery_table, pubsub_source
 from beamsketch.connectors.kafka.options import SCHEME, KafkaTopic, checked_start
 from beamsketch.connectors.sql.databases import SQL_URL, parse_url
-from beamsketch.pipelines.job import Job, Sink, Source
-from beamsketch.pipelines.runner_options import runner_for
+from beamsketch.pipelines.job.model import Job, Sink, Source
+from beamsketch.pipelines.launch.runner_options import runner_for
 from beamsketch.pipelines.targets import file_targets, is_service
 
 

@@ -5,7 +5,7 @@ import typing
 from typing import Any
 
 from beamsketch._rows.spec import TYPE_NAMES
-from beamsketch.pipelines.job import Job
+from beamsketch.pipelines.job.model import Job
 from beamsketch.sketches.base import KINDS
 
 _JSON_TYPES = {int: "integer", float: "number", bool: "boolean"}
