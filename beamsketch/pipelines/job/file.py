@@ -125,7 +125,7 @@ def with_parameters(metrics: Any, parameters: Mapping[str, Any]) -> Any:
         result.append({**metric, **taken})
     if unused and result:
         name = min(unused)
-        kinds = ", ".join(kind for kind in KINDS if name in parameters_of(kind))
+        kinds = ", ".join(kind for kind in sorted(KINDS) if name in parameters_of(kind))
         raise UsageError(
             f"--{name.replace('_', '-')} would have no effect. It is for the metrics {kinds}, and yields to "
             "an alternative given beside it"

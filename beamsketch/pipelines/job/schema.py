@@ -14,7 +14,7 @@ _NAME = {"type": ["string", "number"]}
 
 def job_schema() -> dict[str, Any]:
     schema = Job.model_json_schema()
-    schema["properties"]["metrics"]["items"] = {"oneOf": list(map(_metric, KINDS))}
+    schema["properties"]["metrics"]["items"] = {"oneOf": list(map(_metric, sorted(KINDS)))}
     sections = schema["$defs"]
     sections["Source"]["properties"]["types"]["additionalProperties"] = {"enum": list(TYPE_NAMES)}
     for section in (sections["Source"], sections["Sink"]):
