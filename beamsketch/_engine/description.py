@@ -1,0 +1,126 @@
+"""What a batch of results or sketches holds, and which job made it. Sinks read this from its schema."""
+
+import base64
+import functools
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias, cast
+
+import pyarrow as pa
+
+from beamsketch._errors import DataError
+from beamsketch.sketches import Sketch, from_bytes
+
+Content: TypeAlias = Literal["results", "sketches", "datasketches", "rejects"]
+
+DESCRIPTION_KEY = b"beamsketch.description"
+CONTENT_KEY = b"beamsketch.content"
+DIGITS_KEY = b"beamsketch.digits"
+"""JSON {row index: [value, lower, upper, exact]}, for the rows whose answers a float cannot hold."""
+FILE_KEY = b"beamsketch"
+"""Where a sketch file keeps its description."""
+FILE_VERSION = 1
+
+TIME_TYPE = pa.timestamp("us", "UTC")
+WINDOW_FIELDS = (pa.field("window_start", TIME_TYPE), pa.field("window_end", TIME_TYPE))
+_METRIC = (pa.field("metric", pa.string()), pa.field("column", pa.string()))
+_PANE = pa.field("pane", pa.int64())
+FIELDS_AFTER_KEYS: dict[Content, tuple[pa.Field, ...]] = {
+    "results": (
+        *_METRIC,
+        pa.field("item", pa.string()),
+        *(pa.field(name, pa.float64()) for name in ("estimate", "lower", "upper")),
+        pa.field("exact", pa.bool_()),
+        pa.field("verdict", pa.string()),
+        *(pa.field(name, pa.int64()) for name in ("count", "nulls")),
+        _PANE,
+        pa.field("timing", pa.string()),
+    ),
+    "sketches": (*_METRIC, _PANE, pa.field("sketch", pa.binary())),
+    "datasketches": (*_METRIC, _PANE, pa.field("hll", pa.binary())),
+}
+"""A batch has the window's two columns, then the keys, then these."""
+
+
+@dataclass(frozen=True)
+class Description:
+    by: tuple[str, ...]
+    metrics: dict[tuple[str, str], Sketch[Any]]
+    """An empty sketch for each name and column, in the job's order."""
+    weight: str | None
+    sliding: tuple[Any, ...] | None
+    """Where windows overlap: their size, step and offset, and the unit and time zone of those."""
+    origins: tuple[str, ...] = ()
+    """Names the runs over raw rows that went into a sketch file. Files that share one count rows twice."""
+    stream: str | None = None
+    """Names the stream that the panes come from. Of its files, only each window's last pane counts."""
+    sessions: bool = False
+    """Whether a window replaces the earlier windows of its key that lie within it."""
+    inputs: str | None = None
+    """Names the raw files of a run, from which its sketch file takes an origin. A roll-up has none."""
+
+    def to_schema_metadata(self, content: Content) -> dict[bytes, bytes]:
+        """For the batches that pass from one transform to the next. Serializes sketches, so call it once."""
+        fields = {**self._stored_fields(), "sessions": self.sessions, "inputs": self.inputs}
+        return {CONTENT_KEY: content.encode(), DESCRIPTION_KEY: json.dumps(fields).encode()}
+
+    def to_file_metadata(self) -> dict[bytes, bytes]:
+        """For a sketch file, which stores neither `sessions` nor `inputs`."""
+        return {FILE_KEY: json.dumps(self._stored_fields()).encode()}
+
+    @staticmethod
+    def of(schema: pa.Schema) -> "Description | None":
+        """From the schema of a batch or of a sketch file. None if it has no such metadata.
+
+        Equal metadata give the same object, so its sketches must not be changed.
+        """
+        metadata = schema.metadata or {}
+        encoded = metadata.get(DESCRIPTION_KEY, metadata.get(FILE_KEY))
+        return None if encoded is None else _decode(encoded)
+
+    def _stored_fields(self) -> dict[str, Any]:
+        return {
+            "version": FILE_VERSION,
+            "by": self.by,
+            "metrics": [
+                {"name": name, "column": column, "empty": base64.b64encode(empty.to_bytes()).decode()}
+                for (name, column), empty in self.metrics.items()
+            ],
+            "weight": self.weight,
+            "sliding": self.sliding,
+            "origins": self.origins,
+            "stream": self.stream,
+        }
+
+
+def content_of(schema: pa.Schema) -> Content | None:
+    """What the metadata says that a batch holds."""
+    return cast(Content | None, (schema.metadata or {}).get(CONTENT_KEY, b"").decode() or None)
+
+
+@functools.lru_cache(maxsize=16)
+def _decode(encoded: bytes) -> Description:
+    stored: Mapping[str, Any] = json.loads(encoded)
+    if stored["version"] > FILE_VERSION:
+        raise DataError(
+            f"it has format version {stored['version']} and this release reads up to {FILE_VERSION}: upgrade "
+            "beamsketch"
+        )
+    try:
+        metrics = {
+            (metric["name"], metric["column"]): from_bytes(base64.b64decode(metric["empty"]))
+            for metric in stored["metrics"]
+        }
+    except ValueError as error:
+        raise DataError(str(error)) from error
+    return Description(
+        tuple(stored["by"]),
+        metrics,
+        stored["weight"],
+        stored["sliding"] and tuple(stored["sliding"]),
+        tuple(stored["origins"]),
+        stored["stream"],
+        stored.get("sessions", False),
+        stored.get("inputs"),
+    )
