@@ -6,7 +6,7 @@ import pytest
 
 from beamsketch._values.convert import to_values
 from beamsketch.sketches import SecondMoment
-from beamsketch.sketches.moments import second_moment
+from beamsketch.sketches.moments import count_sketch, second_moment
 
 SHAPES = {
     "uniform": lambda rng: (np.arange(3000), np.ones(3000, int)),
@@ -30,7 +30,7 @@ def test_counters_equal_the_reference():
     values, weights = list(range(2000)), [at % 7 - 3 for at in range(2000)]
     sketch, prime = sketch_of(values, weights, error=0.4), 2**61 - 1
     expected = np.zeros((sketch._depth, sketch._width), np.int64)
-    cubics = second_moment._coefficients(9001, sketch._depth).reshape(-1, 4).tolist()
+    cubics = count_sketch.row_coefficients(9001, sketch._depth).reshape(-1, 4).tolist()
     for key, weight in zip(to_values(values).fingerprints(9001).tolist(), weights, strict=True):
         for row, cubic in enumerate(cubics):
             hashed = sum(c * (key & prime) ** power for power, c in enumerate(cubic)) % prime
@@ -45,7 +45,7 @@ def test_the_signs_of_four_keys_are_independent():
         signs = np.zeros((4, 1), np.int64)
         for at in range(4):
             second_moment._add(
-                signs[at], 1, second_moment._coefficients(seed, 1), keys[at : at + 1], signs[:0, 0].copy()
+                signs[at], 1, count_sketch.row_coefficients(seed, 1), keys[at : at + 1], signs[:0, 0].copy()
             )
         patterns[tuple(signs.ravel())] += 1
     chi_squared = sum((patterns[each] - 100) ** 2 / 100 for each in itertools.product((-1, 1), repeat=4))

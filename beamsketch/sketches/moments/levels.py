@@ -18,7 +18,7 @@ from beamsketch.sketches import byte_format, parameter_checks
 from beamsketch.sketches.base import Promise, Sketch
 from beamsketch.sketches.estimate import Estimate
 from beamsketch.sketches.exact_counts import NO_COUNTS, NO_KEYS
-from beamsketch.sketches.frequent.counter_sketch import are_possible, misra_gries
+from beamsketch.sketches.frequent.misra_gries import are_possible, misra_gries
 from beamsketch.sketches.moments import heavy_values
 from beamsketch.sketches.sets import hash_sample
 from beamsketch.sketches.sets.hash_sample import EVERYTHING, Sample, order_of_hashes, rows_below

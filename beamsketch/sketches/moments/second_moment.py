@@ -11,14 +11,12 @@ Merge grade: identical. Weights may be negative.
 """
 
 import functools
-import hashlib
 import math
 from typing import Any, Self
 
 import numpy as np
 
-from beamsketch._kernels.intrinsics import multiply_high
-from beamsketch._kernels.jit import I64, U64, MutI64, Word, inline, kernel, u64
+from beamsketch._kernels.jit import I64, U64, MutI64
 from beamsketch._values.column import Values
 from beamsketch._values.convert import to_values
 from beamsketch._values.murmur import DEFAULT_SEED
@@ -26,9 +24,9 @@ from beamsketch.sketches import byte_format, parameter_checks
 from beamsketch.sketches.base import UNWEIGHTED, Promise, Sketch, register
 from beamsketch.sketches.estimate import Estimate, exactly
 from beamsketch.sketches.exact_counts import NO_COUNTS, NO_KEYS, tally
+from beamsketch.sketches.moments.count_sketch import add_keys, row_coefficients
 
 _EXACT, _COUNTERS = range(2)
-_PRIME = u64(2**61 - 1)
 
 
 @register
@@ -98,11 +96,11 @@ class SecondMoment(Sketch[Estimate]):
             if len(union) <= limit:
                 self._keys, self._counts = union, counts
                 return
-        _add(self._to_counters(), self._width, _coefficients(self._seed, self._depth), keys, weights)
+        add_keys(self._to_counters(), self._width, row_coefficients(self._seed, self._depth), keys, weights)
 
     def _spread(self, keys: U64, weights: I64) -> MutI64:
         counters = np.zeros(self._depth * self._width, np.int64)
-        _add(counters, self._width, _coefficients(self._seed, self._depth), keys, weights)
+        add_keys(counters, self._width, row_coefficients(self._seed, self._depth), keys, weights)
         return counters
 
     def _as_counters(self) -> MutI64:
@@ -205,39 +203,3 @@ def _shape(error: float, confidence: float) -> tuple[int, int]:
         for depth in range(3, 41, 2)
     ]
     return min(shapes, key=math.prod)
-
-
-@functools.lru_cache(maxsize=256)
-def _coefficients(seed: int, depth: int) -> U64:
-    """A random cubic for each row: its values at any four keys are independent."""
-    random_bytes = hashlib.shake_128(b"beamsketch f2 %d" % seed).digest(32 * depth)
-    return np.remainder(np.frombuffer(random_bytes, np.uint64), _PRIME)
-
-
-@inline
-def _reduce(word: Word) -> Word:
-    """The same residue modulo 2^61 - 1, below 2^61 + 8."""
-    return (word & _PRIME) + (word >> u64(61))
-
-
-@inline
-def _times(a: Word, b: Word) -> Word:
-    """A residue of the product, below 2^62 + 16, for factors below 2^61 + 8."""
-    low = a * b
-    return (low & _PRIME) + (low >> u64(61) | multiply_high(a, b) << u64(3))
-
-
-@kernel
-def _add(counters: MutI64, width: int, coefficients: U64, keys: U64, weights: I64) -> None:
-    for i in range(len(keys)):
-        weight = weights[i] if len(weights) else 1
-        x = keys[i] & _PRIME
-        x2 = _reduce(_times(x, x))
-        x3 = _reduce(_times(x2, x))
-        for row in range(len(coefficients) // 4):
-            at = u64(4 * row)
-            terms = _times(coefficients[at + u64(1)], x) + _times(coefficients[at + u64(2)], x2)
-            hashed = _reduce(coefficients[at] + terms + _times(coefficients[at + u64(3)], x3))
-            # The lowest bit is the sign and the highest bits choose the counter.
-            sign = 1 - 2 * np.int64(hashed & u64(1))
-            counters[u64(row * width) + multiply_high(hashed << u64(3), width)] += sign * weight
