@@ -3,14 +3,14 @@
 import datetime as dt
 import functools
 import re
-import zoneinfo
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
-from beamsketch._errors import UsageError, suggest
+from beamsketch._errors import UsageError
 from beamsketch._kernels.jit import I64
+from beamsketch._rows.zones import find_zone
 
 DAY = 86_400_000_000
 Unit = Literal["micros", "days", "months"]
@@ -65,17 +65,6 @@ def parse_duration(given: object, what: str, *, allow_zero: bool = False) -> Dur
     return duration
 
 
-def check_timezone(name: str) -> str:
-    if name != "UTC":
-        try:
-            zoneinfo.ZoneInfo(name)
-        except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError) as error:
-            hint = suggest(name, sorted(zoneinfo.available_timezones()))
-            hint = hint if hint.endswith("?") else "Use a name such as Europe/Paris."
-            raise UsageError(f"there is no time zone {name!r}. {hint}") from error
-    return name
-
-
 @dataclass(frozen=True)
 class Clock:
     """Counts units from the start of 1970. Times are microseconds since then in UTC."""
@@ -108,7 +97,7 @@ class Clock:
 def _start_of_day(day: int, timezone: str) -> int:
     """Where clocks skip midnight, the moment they jump; where they repeat it, the first time."""
     midnight = _EPOCH + dt.timedelta(days=min(max(day, _FIRST_DAY), _LAST_DAY))
-    return day * DAY - (zoneinfo.ZoneInfo(timezone).utcoffset(midnight) or dt.timedelta()) // _MICROSECOND
+    return day * DAY - (find_zone(timezone).utcoffset(midnight) or dt.timedelta()) // _MICROSECOND
 
 
 def format_time(micros: int) -> str:

@@ -12,9 +12,10 @@ from typing import TypeAlias
 
 import numpy as np
 
-from beamsketch._engine.clock import DAY, Clock, check_timezone, parse_duration
+from beamsketch._engine.clock import DAY, Clock, parse_duration
 from beamsketch._errors import UsageError
 from beamsketch._kernels.jit import I64
+from beamsketch._rows.zones import zone_name
 
 MAX_WINDOWS_PER_ROW = 10_000
 _FIRST_MONDAY = 4
@@ -97,7 +98,7 @@ Windows: TypeAlias = Whole | Periodic | Sessions | Given
 def parse_windows(
     size: object = None, every: object = None, session_gap: object = None, timezone: str = "UTC"
 ) -> Windows:
-    check_timezone(timezone)
+    timezone = zone_name(timezone)
     if session_gap is not None:
         if size is not None or every is not None:
             raise UsageError("give a window size or a session gap, not both")

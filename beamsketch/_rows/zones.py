@@ -32,8 +32,15 @@ def find_zone(name: str) -> tzinfo:
     try:
         return ZoneInfo(name)
     except (KeyError, ValueError, OSError):
-        choices = sorted(available_timezones())
-        raise UsageError(f"--timezone: there is no zone {name!r}. {suggest(name, choices)}") from None
+        hint = suggest(name, sorted(available_timezones()))
+        hint = hint if hint.endswith("?") else "Use a name such as Europe/Paris, or an offset such as +05:30."
+        raise UsageError(f"there is no time zone {name!r}. {hint}") from None
+
+
+def zone_name(name: str) -> str:
+    """One spelling for each fixed offset, so that windows in +0530 and in +05:30 compare equal."""
+    zone = find_zone(name)
+    return (str(zone).removeprefix("UTC") or "UTC") if isinstance(zone, timezone) else name
 
 
 def place(moment: datetime, zone: tzinfo) -> int:

@@ -65,3 +65,14 @@ def test_days_and_months_agree_with_the_standard_library(moments, zone):
     assert parse_windows("1mo", timezone=zone).pieces_at(times).tolist() == [
         12 * (d.year - 1970) + d.month - 1 for d in local
     ]
+
+
+@pytest.mark.parametrize("size", ["1d", "1w", "1mo"])
+def test_calendar_windows_in_a_fixed_offset_are_those_of_a_zone_that_keeps_it(size):
+    fixed, named = (parse_windows(size, timezone=zone) for zone in ("+05:30", "Asia/Kolkata"))
+    times = np.random.default_rng(0).integers(10**15, 17 * 10**14, 200)
+    pieces = fixed.pieces_at(times).tolist()
+    assert pieces == named.pieces_at(times).tolist()
+    assert list(map(fixed.piece_start, pieces)) == list(map(named.piece_start, pieces))
+    assert parse_windows(size, timezone="+0530") == fixed
+    assert parse_windows(size, timezone="+00:00") == parse_windows(size)
