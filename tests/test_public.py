@@ -17,7 +17,7 @@ from beamsketch.pipelines import rejects
 from beamsketch.pipelines.job.schema import job_schema
 from beamsketch.pipelines.outputs import columns_of
 
-PACKAGES = ("sketches", "sampling", "sequential", "transforms", "pipelines")
+PACKAGES = ("sketches", "sampling", "sequential", "transforms", "connectors", "pipelines")
 
 
 def parameters(name, function):

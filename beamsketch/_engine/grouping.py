@@ -9,76 +9,16 @@ import pyarrow as pa
 
 from beamsketch._engine.summary import Summary
 from beamsketch._engine.windows import Given, Periodic, Sessions, Windows, merges
-from beamsketch._errors import DataError
 from beamsketch._kernels.jit import I64, kernel, u64
-from beamsketch._rows.rows import Rows
+from beamsketch._rows.encoded import EncodedRows
 from beamsketch._values.arrow import numbers
 from beamsketch._values.column import Values
-from beamsketch._values.convert import to_values
-from beamsketch.sketches.base import UNWEIGHTED
 
 PieceId: TypeAlias = tuple[bytes, int, int]
 """A key, as the payload of the tuple of its values, and the start and end of a time.
 
 Both 0 without windows.
 """
-
-
-@dataclass(frozen=True)
-class Batch:
-    """Rows with their values encoded. It has at least one."""
-
-    size: int
-    columns: dict[str, Values]
-    weights: I64
-    times: I64 | None
-    ends: I64 | None
-    """For `Given` windows, whose starts are in `times`."""
-
-    @classmethod
-    def of(cls, rows: Rows, ends: I64 | None = None) -> "Batch":
-        columns = {}
-        for name, column in rows.columns.items():
-            try:
-                columns[name] = to_values(column)
-            except (TypeError, ValueError) as error:
-                raise DataError(f"column {name!r}: {error}") from error
-        weights = UNWEIGHTED if rows.weights is None else np.ascontiguousarray(rows.weights)
-        return cls(rows.size, columns, weights, rows.times, ends)
-
-    @classmethod
-    def concat(cls, batches: Sequence["Batch"]) -> "Batch":
-        def joined(arrays: list[I64 | None]) -> I64 | None:
-            return None if arrays[0] is None else np.concatenate([a for a in arrays if a is not None])
-
-        if len(batches) == 1:
-            return batches[0]
-        return cls(
-            sum(batch.size for batch in batches),
-            {name: Values.concat([batch.columns[name] for batch in batches]) for name in batches[0].columns},
-            np.concatenate([batch.weights for batch in batches]),
-            joined([batch.times for batch in batches]),
-            joined([batch.ends for batch in batches]),
-        )
-
-    def take(self, rows: I64) -> "Batch":
-        columns = {name: values.take(rows) for name, values in self.columns.items()}
-        times, ends = (None if array is None else array[rows] for array in (self.times, self.ends))
-        return Batch(
-            len(rows), columns, self.weights[rows] if len(self.weights) else self.weights, times, ends
-        )
-
-    @property
-    def nbytes(self) -> int:
-        arrays = self.weights, self.times, self.ends, *(values.picks for values in self.columns.values())
-        return sum(values.entries.nbytes for values in self.columns.values()) + sum(
-            a.nbytes for a in arrays if a is not None
-        )
-
-    def values_for(self, columns: tuple[str, ...]) -> Values:
-        return (
-            self.columns[columns[0]] if len(columns) == 1 else Values.zip([self.columns[c] for c in columns])
-        )
 
 
 @dataclass(frozen=True)
@@ -97,7 +37,7 @@ class Grouping:
         return weights if self.order is None or not len(weights) else weights[self.order]
 
 
-def group_rows(batch: Batch, summary: Summary) -> Grouping:
+def group_rows(batch: EncodedRows, summary: Summary) -> Grouping:
     keys = [batch.columns[name] for name in summary.by]
     labels = [_label_values(key) for key in keys]
     order, bounds, starts, ends = _split(batch, summary.windows, labels)
@@ -114,7 +54,9 @@ def encode_keys(keys: Sequence[Values], size: int) -> list[bytes]:
     return Values.zip(keys, keep_missing=True).entries.payloads() if keys else [b""] * size
 
 
-def _split(batch: Batch, windows: Windows, labels: list[I64]) -> tuple[I64 | None, I64, list[int], list[int]]:
+def _split(
+    batch: EncodedRows, windows: Windows, labels: list[I64]
+) -> tuple[I64 | None, I64, list[int], list[int]]:
     times, ends = batch.times, batch.ends
     if merges(windows):
         assert times is not None

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from beamsketch._engine.census import Census
-from beamsketch._engine.grouping import Batch, Grouping, PieceId, group_rows
+from beamsketch._engine.grouping import Grouping, PieceId, group_rows
 from beamsketch._engine.metrics import Metric
 from beamsketch._engine.packs import LiveRouting, Pack, Partial, Routing, seal
 from beamsketch._engine.summary import Summary
 from beamsketch._engine.turns import taking_turns
 from beamsketch._errors import DataError
 from beamsketch._kernels.jit import I64
+from beamsketch._rows.encoded import EncodedRows
 from beamsketch._rows.rows import Rows
 from beamsketch._values.column import Values
 from beamsketch.sketches import Sketch
@@ -53,7 +54,7 @@ class Partials:
         self._is_local = is_local
         self._routing = routing or Routing(summary.windows)
         self._rows: dict[PieceId, int] = {}
-        self._waiting: list[Batch] = []
+        self._waiting: list[EncodedRows] = []
         self._waiting_rows = self._waiting_bytes = 0
         self._groups = 0
         self._held: dict[PieceId, list[Sketch[Any]]] = {}
@@ -61,9 +62,9 @@ class Partials:
 
     def add(self, rows: Rows, ends: I64 | None = None) -> Iterator[Pack]:
         if rows.size:
-            yield from self.add_batch(Batch.of(rows, ends))
+            yield from self.add_batch(EncodedRows.of(rows, ends))
 
-    def add_batch(self, batch: Batch) -> Iterator[Pack]:
+    def add_batch(self, batch: EncodedRows) -> Iterator[Pack]:
         for name, values in batch.columns.items():
             self.census.note(name, values.families)
         self.census.note_keys([batch.columns[name] for name in self._summary.by])
@@ -89,14 +90,14 @@ class Partials:
             or self._waiting_bytes >= most_bytes
         )
 
-    def _group_waiting(self) -> tuple[Batch, Grouping]:
-        self._waiting = [Batch.concat(self._waiting)]
+    def _group_waiting(self) -> tuple[EncodedRows, Grouping]:
+        self._waiting = [EncodedRows.concat(self._waiting)]
         grouping = group_rows(self._waiting[0], self._summary)
         # Rows that are in order gain nothing by waiting: their groups do not come back.
         self._groups = 0 if grouping.order is None else len(grouping.pieces)
         return self._waiting[0], grouping
 
-    def _count(self, batch: Batch, grouping: Grouping) -> list[PieceId]:
+    def _count(self, batch: EncodedRows, grouping: Grouping) -> list[PieceId]:
         self._waiting, self._waiting_rows, self._waiting_bytes = [], 0, 0
         metrics, held, totals = self._summary.metrics, self._held, self._rows
         with taking_turns(self._is_local and batch.size < _FEW_ROWS * len(grouping.pieces)):

@@ -8,11 +8,12 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from beamsketch._engine.grouping import Batch, group_rows
+from beamsketch._engine.grouping import group_rows
 from beamsketch._engine.results import Group
 from beamsketch._engine.summary import Summary
 from beamsketch._errors import DataError
 from beamsketch._kernels.jit import I64, U64
+from beamsketch._rows.encoded import EncodedRows
 from beamsketch._rows.rows import Rows
 from beamsketch.sketches.base import drop_uncounted
 from beamsketch.sketches.exact_counts import NO_COUNTS, tally
@@ -63,7 +64,7 @@ class Recount:
     def add(self, rows: Rows) -> None:
         if not rows.size:
             return
-        batch = Batch.of(rows)
+        batch = EncodedRows.of(rows)
         grouping = group_rows(batch, self._summary)
         weights = grouping.arrange_weights(batch.weights)
         for position in self._positions:

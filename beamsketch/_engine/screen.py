@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from beamsketch._engine.grouping import Batch
 from beamsketch._engine.metrics import Metric
 from beamsketch._engine.results import as_text
 from beamsketch._engine.summary import Summary
 from beamsketch._kernels.jit import I64
+from beamsketch._rows.encoded import EncodedRows
 from beamsketch._values import encoding
 from beamsketch._values.column import Values
 from beamsketch._values.encoding import BINARIES, FAMILY_NAMES, NUMBERS, OTHERS, TEXTS
@@ -39,7 +39,7 @@ class Screen:
         self._families: dict[str, int] = {}
         self._seen: defaultdict[str, Counter[int]] = defaultdict(Counter)
 
-    def sift(self, batch: Batch) -> tuple[Batch, list[tuple[str, str]]]:
+    def sift(self, batch: EncodedRows) -> tuple[EncodedRows, list[tuple[str, str]]]:
         """The good rows, which may be none; and the reason and values of each other one."""
         faults: dict[int, str] = {}
         for name, values in batch.columns.items():
@@ -88,7 +88,7 @@ class Screen:
         return dict.fromkeys(np.flatnonzero((families != usual) & (families > 0)).tolist(), reason)
 
 
-def _refused(metric: Metric, batch: Batch, rows: I64) -> Iterator[tuple[int, str]]:
+def _refused(metric: Metric, batch: EncodedRows, rows: I64) -> Iterator[tuple[int, str]]:
     """The rows that a sketch will not take, found by halving."""
     if not len(rows) or type(metric.empty)._check is Sketch._check:
         return

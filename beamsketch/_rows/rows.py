@@ -1,6 +1,6 @@
 """The batch of rows that every source emits and every summary consumes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -31,6 +31,8 @@ class Reject:
     reason: str
     row: str | None = None
     """The row as it stood, where the format has such a thing."""
+    position: int = field(default=0, compare=False)
+    """Sorts the rejects of one run into the order of the input."""
 
     def __str__(self) -> str:
         return f"{self.file}, {self.place}: {self.reason}"

@@ -13,13 +13,13 @@ import apache_beam as beam
 from apache_beam.utils.timestamp import MAX_TIMESTAMP
 
 from beamsketch._engine.clock import format_time
-from beamsketch._engine.grouping import Batch
 from beamsketch._engine.packs import LiveRouting
 from beamsketch._engine.partials import Partials
 from beamsketch._engine.screen import Screen
 from beamsketch._engine.summary import Summary
 from beamsketch._engine.windows import Whole, merges
 from beamsketch._errors import UsageError, needing_extra
+from beamsketch._rows.encoded import EncodedRows
 from beamsketch._rows.rows import Reject, Rows
 from beamsketch._rows.spec import RowSpec
 from beamsketch._rows.times import checked_format
@@ -98,7 +98,7 @@ def _source(job: Job, summary: Summary, spec: RowSpec, is_dry_run: bool) -> Any:
         "delimiter": source.delimiter,
     }
     if source.kind == "pubsub":
-        from beamsketch.connectors.gcp.services import ReadPubSub
+        from beamsketch.connectors.gcp.pubsub import ReadPubSub
 
         return ReadPubSub(source.path[0], spec, **layout)
     with needing_extra("kafka", "Kafka"):
@@ -146,7 +146,7 @@ class _BuildPartials(beam.DoFn):
         if not rows.size:
             return
         self._earliest = min(self._earliest, timestamp)
-        batch, faults = self._screen.sift(Batch.of(rows))
+        batch, faults = self._screen.sift(EncodedRows.of(rows))
         for reason, shown in faults:
             place = f"read at {format_time(time.time_ns() // 1000)}"
             yield beam.pvalue.TaggedOutput(REJECTS, Reject(self._source_name, place, reason, shown))

@@ -64,6 +64,6 @@ def _service(sink: Sink) -> "Service":
         from beamsketch.connectors.sql.table import SqlTable
 
         return SqlTable(sink.path, sink.table)
-    from beamsketch.connectors.gcp.services import BigQueryTable
+    from beamsketch.connectors.gcp.bigquery import BigQueryTable
 
     return BigQueryTable(sink.path)

@@ -12,7 +12,8 @@ from apache_beam.testing.test_stream import TestStream
 from apache_beam.transforms.window import TimestampedValue
 
 from beamsketch.connectors.files.output.formats import Table
-from beamsketch.connectors.gcp.services import ParseMessages, bigquery_rows, bigquery_schema
+from beamsketch.connectors.gcp.bigquery import bigquery_rows, bigquery_schema
+from beamsketch.connectors.gcp.pubsub import ParseMessages
 from beamsketch.pipelines.job.model import Job
 from beamsketch.pipelines.launch.runner_options import choose_runner
 from beamsketch.pipelines.outputs import columns_of

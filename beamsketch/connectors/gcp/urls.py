@@ -2,7 +2,12 @@
 
 import re
 
-from beamsketch._errors import UsageError
+from beamsketch._errors import UsageError, needing_extra
+
+
+def require_google(purpose: str) -> None:
+    with needing_extra("gcp", purpose):
+        __import__("google.cloud.pubsub")
 
 
 def pubsub_source(url: str) -> dict[str, str]:

@@ -1,0 +1,41 @@
+"""What `Summarize` may ask of the source that its rows come from."""
+
+from typing import Any, Protocol
+
+import apache_beam as beam
+
+
+class Source(Protocol):
+    """Our sources set this on the PCollection of their rows, as the attribute `beamsketch_source`."""
+
+    @property
+    def stamps_watermark(self) -> bool:
+        """Whether each element's timestamp is the watermark from just before it was read.
+
+        Such a source has already held its watermark back by the delay that it allows.
+        """
+
+    @property
+    def inputs(self) -> str | None:
+        """Identifies the raw files, so that a roll-up can tell when they would count twice.
+
+        None for a live source.
+        """
+
+    def read_again(self) -> beam.PTransform | None:
+        """A root transform that reads the same rows a second time, without rejects or row counters.
+
+        None for a live source.
+        """
+
+    def follow_time(self, column: str | None, time_format: str | None, timezone: str) -> None:
+        """Names the column of event times, from which a live source with no `time=` takes its watermark.
+
+        `column` is None where the rows are windowed by the timestamps of their records.
+        """
+
+
+def source_of(rows: Any) -> Source | None:
+    """None unless `rows` is the very PCollection that one of our sources gave."""
+    source: Source | None = getattr(rows, "beamsketch_source", None)
+    return source
