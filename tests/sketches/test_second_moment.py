@@ -6,7 +6,7 @@ import pytest
 
 from beamsketch._values.convert import to_values
 from beamsketch.sketches import SecondMoment
-from beamsketch.sketches.moments import count_sketch, second_moment
+from beamsketch.sketches.moments import count_sketch
 
 SHAPES = {
     "uniform": lambda rng: (np.arange(3000), np.ones(3000, int)),
@@ -44,7 +44,7 @@ def test_the_signs_of_four_keys_are_independent():
     for seed in range(1600):
         signs = np.zeros((4, 1), np.int64)
         for at in range(4):
-            second_moment._add(
+            count_sketch.add_keys(
                 signs[at], 1, count_sketch.row_coefficients(seed, 1), keys[at : at + 1], signs[:0, 0].copy()
             )
         patterns[tuple(signs.ravel())] += 1
