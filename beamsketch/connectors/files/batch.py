@@ -14,7 +14,7 @@ BATCH_ROWS = 1 << 18
 
 
 @dataclass
-class Batch:
+class RawBatch:
     size: int
     columns: dict[str, Column]
     """`size` cells each, of which those of faulty and skipped records mean nothing."""

@@ -19,7 +19,7 @@ from beamsketch.connectors.files.logs.access_log import AccessLog, is_access_log
 from beamsketch.connectors.files.options import FileOptions
 from beamsketch.connectors.files.parquet.footer import check_footer
 from beamsketch.connectors.files.parquet.reader import Parquet
-from beamsketch.connectors.files.split import InputFile, Layout, Split
+from beamsketch.connectors.files.split import FormatReader, InputFile, Split
 from beamsketch.connectors.files.streams import detect
 
 _BINARY = {"parquet": rb"PAR1[\x00-\x1f]|PARE[\x00-\x1f]", "avro": rb"Obj\x01"}
@@ -49,17 +49,17 @@ def inspect(file: InputFile, options: FileOptions, spec: RowSpec) -> Split | Non
     head = head_lines(file)
     if head and b"\0" in head[0][:1024] and options.format is None:
         raise DataError(f"{file.name} is not text, Parquet or Avro. If it is text, give its --encoding.")
-    layout: Layout | None
+    reader: FormatReader | None
     match options.format or _text_format(file, head, options):
         case "jsonl":
-            layout = JsonLines.inspect(file, head, spec.needed)
+            reader = JsonLines.inspect(file, head, spec.needed)
         case "log":
-            layout = AccessLog.inspect(file, spec.needed)
+            reader = AccessLog.inspect(file, spec.needed)
         case _:
-            layout = Delimited.inspect(file, head, spec.needed, options)
-    if layout is None:
+            reader = Delimited.inspect(file, head, spec.needed, options)
+    if reader is None:
         return None
-    whole = Split(file, layout, 0, file.size)
+    whole = Split(file, reader, 0, file.size)
     if (
         spec.time
         and not spec.time_format
@@ -97,7 +97,7 @@ def _date_order(whole: Split, name: str) -> str | None:
     rows = 0
     # A fault of the file is for the reader to report, after the rows above it.
     with suppress(DataError):
-        for batch in whole.layout.batches(whole, lambda _: None):
+        for batch in whole.reader.batches(whole, lambda _: None):
             texts = list(_texts(batch.columns.get(name, [])))
             rows += batch.size
             if (order := proven_order(texts)) or rows >= _DATE_SEARCH_ROWS:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from beamsketch._errors import DataError
 from beamsketch._rows.cells import Faults
 from beamsketch._rows.rows import Column
-from beamsketch.connectors.files.batch import Batch
+from beamsketch.connectors.files.batch import RawBatch
 from beamsketch.connectors.files.split import InputFile, Progress, Split
 from beamsketch.connectors.files.streams import stored_range, text_chunks
 
@@ -50,7 +50,9 @@ class Scanned:
 Scanner: TypeAlias = Callable[[Block, int], Scanned]
 
 
-def text_batches(split: Split, progress: Progress, scan: Scanner, header_bytes: int = 0) -> Iterator[Batch]:
+def text_batches(
+    split: Split, progress: Progress, scan: Scanner, header_bytes: int = 0
+) -> Iterator[RawBatch]:
     """The records of a split, past the first `header_bytes` of the file's text."""
     file = split.file
     chunks = text_chunks(file, split.start, split.stop, progress)
@@ -69,7 +71,7 @@ def text_batches(split: Split, progress: Progress, scan: Scanner, header_bytes: 
             if lengths.max() > MAX_LINE_BYTES:
                 raise _too_long(file, lines_before() + line + int(found.lines[lengths.argmax()]))
             locate = functools.partial(_locate, block.data, found, line, lines_before)
-            yield Batch(size, found.columns, locate, found.faults, found.skipped)
+            yield RawBatch(size, found.columns, locate, found.faults, found.skipped)
             at, line = int(found.starts[-1]), line + int(found.lines[-1])
         pending = block.data[at : -len(PADDING)]
         if len(pending) > MAX_LINE_BYTES:

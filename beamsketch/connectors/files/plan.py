@@ -45,7 +45,7 @@ def plan(
     each = pool.map if any(storage.is_remote(file.path) for file in files) else map
     try:
         wholes = [whole for whole in each(lambda file: inspect(file, options, spec), files) if whole]
-        if json_files := [whole for whole in wholes if isinstance(whole.layout, JsonLines)]:
+        if json_files := [whole for whole in wholes if isinstance(whole.reader, JsonLines)]:
             check_keys(json_files, spec)
         size = split_bytes or _split_size(sum(whole.size for whole in wholes), workers)
         splits = list(itertools.chain.from_iterable(each(lambda whole: _cut(whole, size), wholes)))
@@ -80,6 +80,6 @@ def _cut(whole: Split, size: float) -> list[Split]:
     pieces = round(whole.size / size)
     if pieces < 2:
         return [whole]
-    cuts = whole.layout.cuts(whole.file, [whole.size * piece // pieces for piece in range(1, pieces)])
+    cuts = whole.reader.cuts(whole.file, [whole.size * piece // pieces for piece in range(1, pieces)])
     bounds = sorted({0, whole.size, *(cut for cut in cuts if cut < whole.size)})
     return [replace(whole, start=start, stop=stop) for start, stop in itertools.pairwise(bounds)]

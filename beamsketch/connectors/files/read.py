@@ -29,7 +29,7 @@ def read(split: Split, spec: RowSpec, progress: Progress | None = None) -> Itera
 
     if split.date_order is not None:
         spec = replace(spec, time_format=split.date_order)
-    for batch in split.layout.batches(split, report):
+    for batch in split.reader.batches(split, report):
         columns = {
             name: batch.columns[name] if name in batch.columns else _from_folder(split.file, name, batch.size)
             for name in spec.needed

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol, TypeAlias
 
-from beamsketch.connectors.files.batch import Batch
+from beamsketch.connectors.files.batch import RawBatch
 
 Progress: TypeAlias = Callable[[int], None]
 """Told how many more stored bytes have been read."""
@@ -27,19 +27,19 @@ class InputFile:
         return self.compression is None and self.encoding == "utf-8"
 
 
-class Layout(Protocol):
+class FormatReader(Protocol):
     """How one file holds the columns that a job needs. Each format has its own."""
 
     def cuts(self, file: InputFile, wanted: Sequence[int]) -> list[int]:
         """Offsets near the wanted ones at which the file can be cut, in any order."""
 
-    def batches(self, split: "Split", progress: Progress) -> Iterator[Batch]: ...
+    def batches(self, split: "Split", progress: Progress) -> Iterator[RawBatch]: ...
 
 
 @dataclass(frozen=True)
 class Split:
     file: InputFile
-    layout: Layout
+    reader: FormatReader
     start: int
     stop: int
     date_order: str | None = None

@@ -13,7 +13,7 @@ import fastavro
 
 from beamsketch._errors import DataError
 from beamsketch._rows.rows import Column
-from beamsketch.connectors.files.batch import Batch
+from beamsketch.connectors.files.batch import RawBatch
 from beamsketch.connectors.files.names import positions
 from beamsketch.connectors.files.split import InputFile, Progress, Split
 from beamsketch.connectors.files.storage import open_stored
@@ -43,7 +43,7 @@ class Avro:
         found = ((start, stored_range(file, start, 1 << 21).find(marker)) for start in starts)
         return [start + at + _MARKER_BYTES for start, at in found if at >= 0]
 
-    def batches(self, split: Split, progress: Progress) -> Iterator[Batch]:
+    def batches(self, split: Split, progress: Progress) -> Iterator[RawBatch]:
         rows_before = cache(partial(self._count_rows, split.file, split.start))
         row, reported = 0, split.start
 
@@ -57,7 +57,7 @@ class Avro:
                 columns: dict[str, Column] = {
                     name: [cells[at] for cells in rows] for at, name in enumerate(self.paths)
                 }
-                yield Batch(len(rows), columns, partial(locate, row))
+                yield RawBatch(len(rows), columns, partial(locate, row))
                 progress(stream.tell() - reported)
                 row, reported = row + len(rows), stream.tell()
 

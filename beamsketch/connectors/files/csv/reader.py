@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from beamsketch.connectors.files.batch import Batch
+from beamsketch.connectors.files.batch import RawBatch
 from beamsketch.connectors.files.csv.header import find_table, named_table
 from beamsketch.connectors.files.csv.scanner import MAX_QUOTED_BYTES, Table
 from beamsketch.connectors.files.lines import line_starts, text_batches, whole_lines
@@ -34,7 +34,7 @@ class Delimited:
         starts = line_starts(file, [offset for offset in wanted if offset >= self.header_bytes])
         return [cut for start in starts if (cut := self._record_start(file, start)) is not None]
 
-    def batches(self, split: Split, progress: Progress) -> Iterator[Batch]:
+    def batches(self, split: Split, progress: Progress) -> Iterator[RawBatch]:
         return text_batches(split, progress, self.table.scan, self.header_bytes)
 
     def _record_start(self, file: InputFile, line_start: int) -> int | None:

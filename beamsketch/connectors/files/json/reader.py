@@ -8,7 +8,7 @@ from typing import Any
 
 from beamsketch._errors import DataError
 from beamsketch._rows.spec import RowSpec
-from beamsketch.connectors.files.batch import Batch
+from beamsketch.connectors.files.batch import RawBatch
 from beamsketch.connectors.files.json.scanner import Fields
 from beamsketch.connectors.files.lines import head_lines, line_starts, text_batches
 from beamsketch.connectors.files.names import no_column
@@ -39,7 +39,7 @@ class JsonLines:
     def cuts(self, file: InputFile, wanted: Sequence[int]) -> list[int]:
         return line_starts(file, wanted)
 
-    def batches(self, split: Split, progress: Progress) -> Iterator[Batch]:
+    def batches(self, split: Split, progress: Progress) -> Iterator[RawBatch]:
         return text_batches(split, progress, Fields(self.names).scan)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from beamsketch._kernels.jit import U8, MutI64, MutU8, inline, kernel
 from beamsketch._rows.cells import Faults
 from beamsketch._rows.rows import Column
-from beamsketch.connectors.files.batch import BATCH_ROWS, Batch
+from beamsketch.connectors.files.batch import BATCH_ROWS, RawBatch
 from beamsketch.connectors.files.lines import Block, Scanned, line_starts, text_batches
 from beamsketch.connectors.files.names import positions
 from beamsketch.connectors.files.spans import (
@@ -58,7 +58,7 @@ class AccessLog:
     def cuts(self, file: InputFile, wanted: Sequence[int]) -> list[int]:
         return line_starts(file, wanted)
 
-    def batches(self, split: Split, progress: Progress) -> Iterator[Batch]:
+    def batches(self, split: Split, progress: Progress) -> Iterator[RawBatch]:
         return text_batches(split, progress, self._scan)
 
     def _scan(self, block: Block, at: int) -> Scanned:

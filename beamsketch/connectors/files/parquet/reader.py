@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from beamsketch._errors import DataError, UsageError
-from beamsketch.connectors.files.batch import BATCH_ROWS, Batch
+from beamsketch.connectors.files.batch import BATCH_ROWS, RawBatch
 from beamsketch.connectors.files.names import positions
 from beamsketch.connectors.files.parquet.text_pages import TextColumn
 from beamsketch.connectors.files.split import InputFile, Progress, Split
@@ -50,7 +50,7 @@ class Parquet:
         nearest = (offsets[max(bisect.bisect(offsets, cut) - 1, 0) :][:2] for cut in wanted)
         return [min(pair, key=lambda at: abs(at - cut)) for pair, cut in zip(nearest, wanted, strict=True)]
 
-    def batches(self, split: Split, progress: Progress) -> Iterator[Batch]:
+    def batches(self, split: Split, progress: Progress) -> Iterator[RawBatch]:
         with _opened(split.file) as source:
             metadata = pq.read_metadata(source)
             first_rows = _first_rows(metadata)
@@ -64,7 +64,7 @@ class Parquet:
                 return
             row, reported = first_rows[groups[0]], split.start
             for size, columns in self._read(source, metadata, groups, is_remote(split.file.path)):
-                yield Batch(size, columns, partial(_locate, row))
+                yield RawBatch(size, columns, partial(_locate, row))
                 row += size
                 reached = min(split.file.size * row // first_rows[-1], split.stop)
                 progress(reached - reported)

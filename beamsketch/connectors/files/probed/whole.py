@@ -44,11 +44,11 @@ class Files:
         """Has the missing values, types and form of times, but names no columns."""
         splits = plan(options, replace(spec, types={}), workers=1, scratch=scratch)
         self._files = list({split.path: split.file for split in splits}.values())
-        self.is_untyped = any(isinstance(split.layout, Delimited | AccessLog) for split in splits)
+        self.is_untyped = any(isinstance(split.reader, Delimited | AccessLog) for split in splits)
 
     def batches(self, spec: RowSpec) -> Iterator[Rows | Reject]:
         splits: list[Split] = [one for file in self._files if (one := inspect(file, self.options, spec))]
-        if json_files := [split for split in splits if isinstance(split.layout, JsonLines)]:
+        if json_files := [split for split in splits if isinstance(split.reader, JsonLines)]:
             check_keys(json_files, spec)
         for split in splits:
             yield from read(split, spec)
