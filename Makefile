@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # An installation from the wheel, with every extra, in which the engines' workers run.
 WORKERS := .venv-workers
 
-.PHONY: demo demo-stream test test-streaming test-install lint bench
+.PHONY: demo demo-stream test test-streaming test-install fuzz lint bench
 
 demo: $(VENV)/.runs
 	$(BIN)/beamsketch run --config configs/flights.yaml --quiet
@@ -15,7 +15,13 @@ test: $(VENV)/.tests
 	$(BIN)/pytest -q -n auto --dist loadfile --ignore tests/streaming
 	@# Kernels check no bounds unless asked to, and checked ones need a cache of their own.
 	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=$(abspath $(VENV))/checked-kernels \
-		$(BIN)/pytest -q -n auto --dist loadfile tests/sketches tests/_engine tests/_rows tests/connectors/files
+		$(BIN)/pytest -q -n auto --dist loadfile tests/_kernels tests/sketches tests/_engine tests/_rows tests/connectors/files
+
+# Random CSV and JSON through the readers, with bounds checks. For a long run: make fuzz FUZZ_SECONDS=3600 SEED=7
+FUZZ_SECONDS ?= 60
+SEED ?= 1
+fuzz: $(VENV)/.tests
+	$(BIN)/python -m scripts.fuzz --seconds $(FUZZ_SECONDS) --seed $(SEED)
 
 # These two need Linux, a JDK, mvn, go and cc. They fetch the servers once, into the user's cache folder.
 demo-stream: $(VENV)/.tests

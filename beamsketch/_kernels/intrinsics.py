@@ -3,11 +3,15 @@
 from collections.abc import Callable
 from typing import Any
 
-from beamsketch._kernels.jit import Deferred
+from beamsketch._kernels.jit import CHECKS_BOUNDS, U8, Deferred, MutU8, Word, inline, signed
 
 
 def _instruction(emit: Callable[..., Any]) -> Any:
-    """Makes a function of `emit(builder, *operands)`, which returns one unsigned 64-bit word."""
+    """Turns `emit(builder, *operands)`, which writes LLVM instructions, into a function for kernels.
+
+    An array arrives as the address of its first item. Every other operand, and the result, is an unsigned
+    64-bit integer.
+    """
 
     def build(emit: Callable[..., Any]) -> Any:
         from numba import types
@@ -36,7 +40,7 @@ def _instruction(emit: Callable[..., Any]) -> Any:
 
 @_instruction
 def leading_zeros(builder: Any, word: Any) -> Any:
-    """64 for zero."""
+    """The number of zero bits above the highest one bit, or 64 if the word is zero."""
     from llvmlite import ir
 
     return builder.ctlz(word, ir.IntType(1)(0))
@@ -44,7 +48,7 @@ def leading_zeros(builder: Any, word: Any) -> Any:
 
 @_instruction
 def trailing_zeros(builder: Any, word: Any) -> Any:
-    """64 for zero."""
+    """The number of zero bits below the lowest one bit, or 64 if the word is zero."""
     from llvmlite import ir
 
     return builder.cttz(word, ir.IntType(1)(0))
@@ -61,14 +65,13 @@ def multiply_high(builder: Any, a: Any, b: Any) -> Any:
 
 
 @_instruction
-def load_word(builder: Any, data: Any, at: Any) -> Any:
-    """The eight bytes from `data[at]` on, little-endian. The caller sees to it that they exist."""
+def _load(builder: Any, data: Any, at: Any) -> Any:
     return builder.load(builder.bitcast(builder.gep(data, [at]), at.type.as_pointer()), align=1)
 
 
 @_instruction
 def prefetch(builder: Any, data: Any, at: Any) -> Any:
-    """A hint that `data[at]` will soon be read. It need not exist."""
+    """A hint that `data[at]` will soon be read. It reads nothing, so `at` may be out of bounds."""
     from llvmlite import ir
 
     address, int32 = builder.gep(data, [at]), ir.IntType(32)
@@ -79,7 +82,31 @@ def prefetch(builder: Any, data: Any, at: Any) -> Any:
 
 
 @_instruction
-def store_word(builder: Any, data: Any, at: Any, word: Any) -> Any:
-    """The reverse of `load_word`."""
+def _store(builder: Any, data: Any, at: Any, word: Any) -> Any:
     builder.store(word, builder.bitcast(builder.gep(data, [at]), at.type.as_pointer()), align=1)
     return word
+
+
+@inline
+def _check_word(data: U8, at: int) -> None:
+    if signed(at) < 0 or (len(data) - signed(at)) * data.itemsize < 8:
+        raise IndexError("a word is out of bounds")
+
+
+@inline
+def _checked_load(data: U8, at: int) -> Word:
+    _check_word(data, at)
+    return _load(data, at)
+
+
+@inline
+def _checked_store(data: MutU8, at: int, word: Word) -> Word:
+    _check_word(data, at)
+    return _store(data, at, word)
+
+
+# Numba's own bounds checks do not see these two, so they have checks of their own under the same switch.
+load_word: Any = _checked_load if CHECKS_BOUNDS else _load
+"""`load_word(data, at)` gives the eight bytes from `data[at]` on, little-endian. All eight must exist."""
+store_word: Any = _checked_store if CHECKS_BOUNDS else _store
+"""`store_word(data, at, word)` writes the eight bytes that `load_word` would read."""

@@ -8,6 +8,7 @@ called from kernels only. Numba's cache watches only the file of the kernel itse
 
 import functools
 import inspect
+import os
 import threading
 from collections.abc import Callable
 from typing import Annotated, Any, TypeAlias, TypeVar, cast
@@ -29,6 +30,9 @@ Word: TypeAlias = Any
 constants that meet a word are wrapped in `u64`."""
 u64 = np.uint64
 signed: Any = np.int64
+
+CHECKS_BOUNDS = os.environ.get("NUMBA_BOUNDSCHECK", "0") not in ("", "0")
+"""Whether kernels raise IndexError for an index that is out of bounds. Tests and the fuzzer turn it on."""
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _lock = threading.RLock()
