@@ -1,4 +1,4 @@
-"""Finds damage in a Parquet footer that would end the process, or lose rows in silence."""
+"""Finds damage in a Parquet footer that would abort the process, or silently lose rows."""
 
 import io
 from collections.abc import Iterable
@@ -12,7 +12,7 @@ from beamsketch.connectors.files.storage import open_stored
 
 
 def check_footer(file: InputFile, paths: Iterable[tuple[str, ...]]) -> None:
-    """For the columns at `paths`, which hold single values."""
+    """Raises DataError if the footer is damaged for the columns at `paths`, which must not be lists."""
     wanted = {".".join(path) for path in paths}
     try:
         with open_stored(file.path, file.name) as stream:
@@ -36,16 +36,16 @@ def _parse_chunks(metadata: pq.FileMetaData, leaves: list[int], size: int) -> No
     """
     if not (leaves and metadata.num_row_groups):
         return
-    nothing = _Nothing(size)
-    reader = pq.ParquetFile(nothing, metadata=metadata, pre_buffer=True).reader
+    empty = _EmptyFile(size)
+    reader = pq.ParquetFile(empty, metadata=metadata, pre_buffer=True).reader
     try:
         next(reader.iter_batches(1, range(metadata.num_row_groups), leaves, use_threads=False), None)
     except (OSError, pa.ArrowException):
-        if not nothing.was_read:
+        if not empty.was_read:
             raise
 
 
-class _Nothing(io.RawIOBase):
+class _EmptyFile(io.RawIOBase):
     """A file that has a size and no content."""
 
     def __init__(self, size: int) -> None:

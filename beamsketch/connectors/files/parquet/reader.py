@@ -1,4 +1,4 @@
-"""Parquet files, cut between row groups."""
+"""Reads Parquet files with PyArrow. A file is split between row groups."""
 
 import bisect
 import itertools
@@ -14,13 +14,11 @@ import pyarrow.parquet as pq
 from beamsketch._errors import DataError, UsageError
 from beamsketch.connectors.files.batch import BATCH_ROWS, RawBatch
 from beamsketch.connectors.files.names import positions
-from beamsketch.connectors.files.parquet.text_pages import TextColumn
+from beamsketch.connectors.files.parquet.strings import with_large_strings
 from beamsketch.connectors.files.split import InputFile, Progress, Split
 from beamsketch.connectors.files.storage import is_remote, open_stored
 
 _BATCH_BYTES = 32 << 20
-LEAST_ROWS_FOR_OWN_TEXT = 500_000
-"""Fewer do not repay compiling the kernels."""
 
 
 @dataclass(frozen=True)
@@ -63,7 +61,7 @@ class Parquet:
             if not groups:
                 return
             row, reported = first_rows[groups[0]], split.start
-            for size, columns in self._read(source, metadata, groups, is_remote(split.file.path)):
+            for size, columns in self._read(source, metadata, groups):
                 yield RawBatch(size, columns, partial(_locate, row))
                 row += size
                 reached = min(split.file.size * row // first_rows[-1], split.stop)
@@ -71,7 +69,7 @@ class Parquet:
                 reported = reached
 
     def _read(
-        self, source: pa.NativeFile, metadata: pq.FileMetaData, groups: list[int], is_far: bool
+        self, source: pa.NativeFile, metadata: pq.FileMetaData, groups: list[int]
     ) -> Iterator[tuple[int, dict[str, pa.Array]]]:
         dotted = {name: ".".join(path) for name, path in self.paths.items()}
         leaves = {metadata.schema.column(at).path: at for at in range(metadata.num_columns)}
@@ -83,43 +81,37 @@ class Parquet:
         row_bytes = {path: sum(c.total_uncompressed_size for c in chunks[path]) / rows for path in chunks}
         reader = pq.ParquetFile(
             source,
-            metadata=metadata,
+            metadata=with_large_strings(metadata),
+            binary_type=pa.large_binary(),
             # Without a buffer, Arrow holds a whole column chunk, however large the writer made it.
             buffer_size=1 << 20,
             pre_buffer=False,
-            read_dictionary=[path for path in chunks if _is_coded(chunks[path], row_bytes[path])],
+            read_dictionary=[
+                path for path in chunks if _is_dictionary_encoded(chunks[path], row_bytes[path])
+            ],
             coerce_int96_timestamp_unit="us",
             page_checksum_verification=True,
         )
         size = max(min(BATCH_ROWS, int(_BATCH_BYTES / (1 + sum(row_bytes.values())))), 1)
-        texts = {
-            path: TextColumn(source, metadata, groups, leaves[path])
-            for path, *fields in self.paths.values()
-            if not (
-                fields or is_far or rows < LEAST_ROWS_FOR_OWN_TEXT or _is_coded(chunks[path], row_bytes[path])
-            )
-            and reader.schema_arrow.field(path).type in (pa.string(), pa.large_string())
-        }
-        for batch in reader.iter_batches(
-            size, groups, [path for path in chunks if path not in texts], use_threads=False
-        ):
-            taken = {path: text.take(batch.num_rows) for path, text in texts.items()}
-            columns = {name: taken[path[0]] for name, path in self.paths.items() if path[0] in taken}
+        for batch in reader.iter_batches(size, groups, list(chunks), use_threads=False):
+            columns = {}
             for name, (column, *fields) in self.paths.items():
-                if name in columns:
-                    continue
                 array = pc.struct_field(batch.column(column), fields) if fields else batch.column(column)
                 if pa.types.is_dictionary(array.type):
-                    # Arrow's reader lets the codes of a damaged page through. This checks their range.
+                    # Arrow's reader does not check the indices of a damaged page. This checks their range.
                     array = pa.DictionaryArray.from_arrays(array.indices, array.dictionary, safe=True)
-                # The old INT96 type has no mark for it, but Spark, Hive and Impala mean UTC.
+                # The old INT96 type records no time zone, but Spark, Hive and Impala mean UTC.
                 is_instant = chunks[dotted[name]][0].physical_type == "INT96"
                 columns[name] = array.view(pa.timestamp("us", "UTC")) if is_instant else array
             yield batch.num_rows, columns
 
 
-def _is_coded(chunks: list[pq.ColumnChunkMetaData], row_bytes: float) -> bool:
-    """Whether text is stored as codes throughout. Where a writer gave up on them, making them is slow."""
+def _is_dictionary_encoded(chunks: list[pq.ColumnChunkMetaData], row_bytes: float) -> bool:
+    """Whether a column of text is dictionary-encoded throughout, judging by its bytes for each row.
+
+    A writer falls back to plain values when its dictionary grows too large. To read such a column as a
+    dictionary, Arrow has to hash every value, which takes more than twice as long as reading it as text.
+    """
     return row_bytes < 3 and all(
         chunk.physical_type == "BYTE_ARRAY"
         and chunk.has_dictionary_page
@@ -138,7 +130,7 @@ def _fields(
 
 
 def _first_rows(metadata: pq.FileMetaData) -> list[int]:
-    """Of each row group, and the total. Some writers get the total in the footer wrong."""
+    """The first row of each row group, and then the total, which some writers get wrong in the footer."""
     sizes = (metadata.row_group(group).num_rows for group in range(metadata.num_row_groups))
     return list(itertools.accumulate(sizes, initial=0))
 
