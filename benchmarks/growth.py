@@ -4,9 +4,9 @@ from pathlib import Path
 
 import duckdb
 
+from beamsketch.connectors.progress import ProgressReporter
 from beamsketch.pipelines.batch import run_batch
 from beamsketch.pipelines.job.model import Job
-from beamsketch.pipelines.watch import Watch
 from benchmarks.inputs import events
 from benchmarks.jobs import HOURLY, QUIET, check_hourly
 from benchmarks.timing import Run, alternate, job, print_table, require, verdict
@@ -40,7 +40,7 @@ def shuffled_bytes(path: Path) -> tuple[int, int]:
         }
     )
     query = f"""SELECT sum(8 + strlen("user")) FROM (SELECT DISTINCT key, "user" FROM '{path}')"""
-    return run_batch(counted, Watch())["shuffled_bytes"], duckdb.sql(query).fetchall()[0][0]
+    return run_batch(counted, ProgressReporter())["shuffled_bytes"], duckdb.sql(query).fetchall()[0][0]
 
 
 def main() -> None:

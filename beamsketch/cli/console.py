@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 from beamsketch._errors import printable
 from beamsketch._kernels import jit
 from beamsketch.connectors.files.output.formats import REPORT, named_format
-from beamsketch.pipelines.watch import Watch
+from beamsketch.connectors.progress import ProgressReporter
 
 if TYPE_CHECKING:
     from beamsketch.pipelines.job.model import Outputs
@@ -53,7 +53,7 @@ class _Say(logging.Handler):
 
 
 @contextlib.contextmanager
-def watching(quiet: bool, *, progress: bool = True) -> Iterator[Watch]:
+def watching(quiet: bool, *, progress: bool = True) -> Iterator[ProgressReporter]:
     """Shows progress if standard error is a terminal."""
 
     def explain_wait() -> None:
@@ -66,7 +66,7 @@ def watching(quiet: bool, *, progress: bool = True) -> Iterator[Watch]:
         if not quiet:
             jit.before_compiling.append(explain_wait)
         if quiet or not progress or sys.stderr is None or not sys.stderr.isatty():
-            yield Watch()
+            yield ProgressReporter()
             return
         from rich import progress as bars
         from rich.console import Console
@@ -92,7 +92,9 @@ def watching(quiet: bool, *, progress: bool = True) -> Iterator[Watch]:
             if bar.finished:
                 bar.update(task, description="Merging")
 
-        yield Watch(lambda total: bar.update(task, total=total, description="Reading"), advance, bar.stop)
+        yield ProgressReporter(
+            lambda total: bar.update(task, total=total, description="Reading"), advance, bar.stop
+        )
 
 
 def name_reports(outputs: "Outputs") -> None:

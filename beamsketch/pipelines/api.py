@@ -22,10 +22,10 @@ def run_job(job: str | os.PathLike[str] | Mapping[str, Any]) -> "pa.Table":
     """
     import pyarrow.parquet as pq
 
+    from beamsketch.connectors.progress import ProgressReporter
     from beamsketch.pipelines.batch import run_batch
     from beamsketch.pipelines.job.file import read_job_file, validate
     from beamsketch.pipelines.job.model import Job, Sink
-    from beamsketch.pipelines.watch import Watch
 
     file = None if isinstance(job, Mapping) else os.fspath(job)
     checked = validate(Job, job if isinstance(job, Mapping) else read_job_file(os.fspath(job)), file)
@@ -36,6 +36,8 @@ def run_job(job: str | os.PathLike[str] | Mapping[str, Any]) -> "pa.Table":
     with tempfile.TemporaryDirectory(prefix="beamsketch-") as folder:
         results = Sink(path=os.path.join(folder, "results.parquet"))
         run_batch(
-            checked.model_copy(update={"sinks": (*checked.sinks, results)}), Watch(), [file] if file else []
+            checked.model_copy(update={"sinks": (*checked.sinks, results)}),
+            ProgressReporter(),
+            [file] if file else [],
         )
         return pq.read_table(results.path)

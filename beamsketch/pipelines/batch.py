@@ -16,21 +16,22 @@ from beamsketch._engine.windows import merges
 from beamsketch._errors import DataError
 from beamsketch._rows.rows import Reject, Rows
 from beamsketch._rows.spec import RowSpec
+from beamsketch.connectors import progress as watches
+from beamsketch.connectors.files.distribute import DistributeSplits
 from beamsketch.connectors.files.output.staging import Draft
 from beamsketch.connectors.files.plan import Split, match, plan
 from beamsketch.connectors.files.read import read
 from beamsketch.connectors.files.sketches.sketch_file import Description
-from beamsketch.pipelines import watch as watches
+from beamsketch.connectors.progress import ProgressReporter
 from beamsketch.pipelines.job.model import Job
 from beamsketch.pipelines.launch.local_options import refuse_unknown
-from beamsketch.pipelines.launch.runners import Deal, Engine
+from beamsketch.pipelines.launch.runners import Engine
 from beamsketch.pipelines.outputs import Layout, WriteDrafts, drafting, sliding_of
 from beamsketch.pipelines.rejects import RejectPart, gathering
-from beamsketch.pipelines.watch import Watch
 from beamsketch.transforms.shuffle import NAMESPACE, MergePacks, in_global_window, with_empty_answer
 
 
-def run_batch(job: Job, watch: Watch, protected: Sequence[str] = ()) -> dict[str, int]:
+def run_batch(job: Job, watch: ProgressReporter, protected: Sequence[str] = ()) -> dict[str, int]:
     """Gives the run's counters. No output may be one of the `protected` files."""
     summary, spec = job.resolve()
     spec = with_refusals(spec, summary, first_only=job.rejects is None)
@@ -53,7 +54,9 @@ def run_batch(job: Job, watch: Watch, protected: Sequence[str] = ()) -> dict[str
         in_order = sorted(range(len(splits)), key=lambda at: (splits[at].file.path, splits[at].start))
         numbers = {at: number for number, at in enumerate(in_order)}
         pipeline = engine.pipeline()
-        dealt = pipeline | "Splits" >> Deal([(numbers[at], split) for at, split in enumerate(splits)])
+        dealt = pipeline | "Splits" >> DistributeSplits(
+            [(numbers[at], split) for at, split in enumerate(splits)]
+        )
         packs = dealt | "Read" >> beam.ParDo(
             _FirstPass(summary, spec, rejects, watch_name, engine.in_process)
         ).with_output_types(Pack)
@@ -81,7 +84,7 @@ def _lasting_name(split: Split, scratch: str) -> str:
     return split.file.name if split.file.path.startswith(scratch) else split.file.path
 
 
-def _watched(split: Split, spec: RowSpec, watch: Watch) -> Iterator[Rows | Reject]:
+def _watched(split: Split, spec: RowSpec, watch: ProgressReporter) -> Iterator[Rows | Reject]:
     for item in read(split, spec, watch.advance):
         watch.check()
         yield item

@@ -12,9 +12,9 @@ from beamsketch._engine.grouping import encode_keys
 from beamsketch._engine.results import Group
 from beamsketch._values.convert import to_values
 from beamsketch._values.encoding import sort_key
+from beamsketch.connectors.progress import ProgressReporter
 from beamsketch.pipelines.job.model import Overlap
 from beamsketch.pipelines.rollup import run_rollup
-from beamsketch.pipelines.watch import Watch
 from beamsketch.sketches import ThetaSketch
 from beamsketch.sketches.estimate import Finding
 
@@ -22,7 +22,7 @@ _BETWEEN = -3
 """In a group's key, the last of the user's keys: after it come the metric and its column."""
 
 
-def run_overlap(job: Overlap, watch: Watch) -> dict[str, int]:
+def run_overlap(job: Overlap, watch: ProgressReporter) -> dict[str, int]:
     """Gives the run's counters."""
     if job.between is None:
         return run_rollup(job, watch, only=ThetaSketch, then=_CompareWindows())

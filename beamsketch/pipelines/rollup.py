@@ -14,22 +14,27 @@ from beamsketch._engine.results import key_columns
 from beamsketch._engine.summary import parse_keys
 from beamsketch._engine.windows import Given, Whole, Windows, parse_windows
 from beamsketch._errors import DataError, UsageError, suggest
+from beamsketch.connectors import progress as watches
+from beamsketch.connectors.files.distribute import DistributeSplits
 from beamsketch.connectors.files.output.staging import identity
 from beamsketch.connectors.files.plan import match
 from beamsketch.connectors.files.sketches.last_panes import without_replaced_panes
 from beamsketch.connectors.files.sketches.sketch_file import Description, SketchFile
-from beamsketch.pipelines import watch as watches
+from beamsketch.connectors.progress import ProgressReporter
 from beamsketch.pipelines.job.model import Rollup
 from beamsketch.pipelines.launch.local_options import refuse_unknown
-from beamsketch.pipelines.launch.runners import Deal, Engine
+from beamsketch.pipelines.launch.runners import Engine
 from beamsketch.pipelines.outputs import Layout, WriteDrafts, drafting, sliding_of
-from beamsketch.pipelines.watch import Watch
 from beamsketch.sketches import Sketch
 from beamsketch.transforms.shuffle import NAMESPACE, MergePacks, in_global_window
 
 
 def run_rollup(
-    job: Rollup, watch: Watch, *, only: type[Sketch[Any]] | None = None, then: beam.PTransform | None = None
+    job: Rollup,
+    watch: ProgressReporter,
+    *,
+    only: type[Sketch[Any]] | None = None,
+    then: beam.PTransform | None = None,
 ) -> dict[str, int]:
     """Gives the run's counters. It may keep `only` one kind of metric, and `then` transform the groups."""
     windows = parse_windows(job.window.size, job.window.every, None, job.timezone)
@@ -58,7 +63,8 @@ def run_rollup(
         pipeline = engine.pipeline()
         packs = (
             pipeline
-            | "RowGroups" >> Deal([(file, group) for file in files for group in range(len(file.group_bytes))])
+            | "RowGroups"
+            >> DistributeSplits([(file, group) for file in files for group in range(len(file.group_bytes))])
             | "Read" >> beam.ParDo(_Regroup(description, windows, watch_name)).with_output_types(Pack)
         )
         if not description.by and isinstance(windows, Whole):

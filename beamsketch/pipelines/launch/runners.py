@@ -5,7 +5,7 @@ import logging
 import re
 import tempfile
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import apache_beam as beam
@@ -102,18 +102,6 @@ class Engine:
             setup = options.view_as(SetupOptions)
             setup.extra_packages = [*(setup.extra_packages or []), build_wheel(folder, extras)]
             yield
-
-
-class Deal(beam.PTransform):
-    """Hands out pieces of work. Unlike `Reshuffle` it uses no random keys, so a local run repeats exactly."""
-
-    def __init__(self, work: Sequence[Any]) -> None:
-        super().__init__()
-        self._work = work
-
-    def expand(self, begin: Any) -> Any:
-        numbered = beam.Create(enumerate(self._work), reshuffle=False).with_output_types(tuple[int, Any])
-        return begin | numbered | beam.GroupByKey() | "Unwrap" >> beam.FlatMapTuple(lambda _, held: held)
 
 
 def _names_own_image(options: Any) -> bool:
