@@ -1,6 +1,8 @@
 """The envelope and the building blocks of stored sketches, as docs/sketch-format.md describes them."""
 
+import functools
 import zlib
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,21 +14,43 @@ from beamsketch._values.column import Entries, offsets_of
 MAGIC = b"BSK"
 VERSION = 1
 MAX_BODY = 256 << 20
-_RAW, _DEFLATE = 0, 1
+RAW, DEFLATE = 0, 1
+DEFLATE_FROM = 96
+"""The size of the smallest body that is worth trying to compress."""
 
 
 def seal(header: bytes, body: bytes, deflate_from: int) -> bytes:
     """A body of `deflate_from` bytes or more is compressed, if that makes it smaller."""
-    if len(body) > MAX_BODY:
-        raise ValueError(f"the sketch has {len(body):,} bytes, more than the limit of {MAX_BODY:,}")
-    codec = _RAW
+    require_size(len(body))
+    codec = RAW
     if len(body) >= deflate_from:
-        # Registers and counters repeat only by chance, and searching for repeats makes them larger.
-        deflater = zlib.compressobj(wbits=-15, memLevel=9, strategy=zlib.Z_HUFFMAN_ONLY)
+        deflater = deflater_for(len(body))()
         if len(deflated := deflater.compress(body) + deflater.flush()) < len(body):
-            codec, body = _DEFLATE, deflated
-    sealed = b"".join((MAGIC, bytes((VERSION, codec, len(header))), header, body))
+            codec, body = DEFLATE, deflated
+    sealed = prefix(header, codec) + body
     return sealed + zlib.crc32(sealed).to_bytes(4, "little")
+
+
+def require_size(size: int) -> None:
+    if size > MAX_BODY:
+        raise ValueError(f"the sketch has {size:,} bytes, more than the limit of {MAX_BODY:,}")
+
+
+def prefix(header: bytes, codec: int) -> bytes:
+    """All that goes before the body."""
+    return MAGIC + bytes((VERSION, codec, len(header))) + header
+
+
+@functools.lru_cache(maxsize=4096)
+def deflater_for(size: int) -> Callable[[], Any]:
+    """What makes a zlib compressor for a body of this size.
+
+    It uses Huffman codes only: registers and counters repeat only by chance, and searching for repeats makes
+    them larger. A block holds fewer than 2^(6 + memLevel) bytes. Buffers that hold the body in one block give
+    the same bytes as the largest buffers, and take far less time to set up.
+    """
+    bits = min(max((size + 1).bit_length(), 9), 15)
+    return functools.partial(zlib.compressobj, -1, zlib.DEFLATED, -bits, bits - 6, zlib.Z_HUFFMAN_ONLY)
 
 
 def unseal(sealed: bytes) -> tuple[bytes, bytes]:
@@ -42,9 +66,9 @@ def unseal(sealed: bytes) -> tuple[bytes, bytes]:
         raise damaged("its checksum does not match, so it was changed or cut off")
     version, codec, size = sealed[3:6]
     header, body = sealed[6 : 6 + size], sealed[6 + size : -4]
-    if version == 0 or codec not in (_RAW, _DEFLATE):
+    if version == 0 or codec not in (RAW, DEFLATE):
         raise damaged("it has an unknown version or compression")
-    return header, body if codec == _RAW else _inflate(body)
+    return header, body if codec == RAW else _inflate(body)
 
 
 def _inflate(deflated: bytes) -> bytes:

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beamsketch._kernels.intrinsics import leading_zeros
-from beamsketch._kernels.jit import I64, U64, Word, inline, kernel, u64
+from beamsketch._kernels.jit import I64, U64, MutU64, Word, inline, kernel, signed, u64
 
 NO_KEYS: U64 = np.empty(0, np.uint64)
 NO_COUNTS: I64 = np.empty(0, np.int64)
@@ -18,20 +18,17 @@ def tally(keys: U64, counts: I64, new_keys: U64, weights: I64, limit: int) -> tu
     passed does not depend on the order of updates.
     """
     room = min(len(keys) + len(new_keys), limit + 1)
-    table = np.zeros(table_size(room), np.int32)
+    table = np.empty(table_size(room), np.int32)
     held = np.empty(room, np.uint64)
     sums = np.zeros(room, np.int64)
-    size = 0
+    mask, size = clear_table(table, room), 0
     for batch, amounts in ((keys, counts), (new_keys, weights)):
         for i in range(len(batch)):
-            slot = find(table, held, batch[i])
-            if table[slot] == 0:
-                held[size] = batch[i]
-                size += 1
-                table[slot] = size
-                if size > limit:
-                    return held, sums
-            sums[u64(table[slot] - 1)] += amounts[i] if len(amounts) else 1
+            at = place(table, mask, held, size, batch[i])
+            size += at == size
+            if size > limit:
+                return held, sums
+            sums[u64(at)] += amounts[i] if len(amounts) else 1
     return held[:size].copy(), sums[:size].copy()
 
 
@@ -49,3 +46,31 @@ def find(table: NDArray[np.int32], keys: U64, key: Word) -> Word:
     while table[slot] != 0 and keys[u64(table[slot] - 1)] != key:
         slot = (slot + u64(1)) & mask
     return slot
+
+
+@inline
+def clear_table(table: NDArray[np.int32], entries: int) -> Word:
+    """Empties as much of a table as `entries` keys need, and returns the mask that `place` takes."""
+    size = table_size(entries)
+    for slot in range(size):
+        table[slot] = 0
+    return u64(size - 1)
+
+
+@inline
+def place(table: NDArray[np.int32], mask: Word, keys: MutU64, size: int, key: Word) -> int:
+    """The position of `key` among the first `size` keys. A new key is appended, and so gets `size`.
+
+    A slot of the table holds 1 + a position, or 0. The key is written after the last one in any case, and an
+    empty slot is taken to point there. So no branch depends on whether the key is new, which a processor
+    could not predict.
+    """
+    keys[u64(size)] = key
+    slot = (key >> u64(34)) & mask
+    while True:
+        at = min(u64(table[slot]) - u64(1), u64(size))
+        if keys[at] == key:
+            table[slot] = at + u64(1)
+            position: int = signed(at)
+            return position
+        slot = (slot + u64(1)) & mask

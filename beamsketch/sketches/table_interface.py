@@ -15,10 +15,16 @@ from beamsketch._values.column import Entries, Values, offsets_of
 from beamsketch.sketches.base import Sketch
 from beamsketch.sketches.estimate import Estimate
 
+FLOATS_HOLD = 2**53
+"""A float holds every integer up to this size."""
+
 
 @dataclass
 class Answers:
-    """Result rows, by state and then in the order that the sketch gives them. Each state has at least one."""
+    """Result rows, by state and then in the order that the sketch gives them. Each state has at least one.
+
+    Equal columns may be one array, so a caller must not change them.
+    """
 
     states: I64
     """The state that each row belongs to."""
@@ -39,7 +45,7 @@ class Answers:
 
     def set_numbers(self, row: int, estimate: Estimate) -> None:
         """Writes an estimate of any size. One beyond the range of floats is null, as JSON has no infinity."""
-        numbers: Any = estimate.value, estimate.lower, estimate.upper
+        numbers: tuple[Any, Any, Any] = estimate.value, estimate.lower, estimate.upper
         value, lower, upper = floats = tuple(map(float, numbers))
         if floats != numbers:
             self.digits[row] = (*numbers, estimate.exact)

@@ -6,8 +6,8 @@ import math
 import numpy as np
 
 from beamsketch._kernels.intrinsics import leading_zeros
-from beamsketch._kernels.jit import I64, U8, U64, MutU8, Word, inline, kernel, u64
-from beamsketch.sketches.exact_counts import find, table_size
+from beamsketch._kernels.jit import I64, U8, U64, MutU8, MutU64, Word, inline, kernel, u64
+from beamsketch.sketches.exact_counts import NO_COUNTS, find, table_size
 
 _CHANCES = 0.5 ** np.arange(64)
 
@@ -36,12 +36,27 @@ def _union(a: Word, b: Word) -> Word:
     return np.uint8(high | (history if low else 0))
 
 
-@kernel
+@inline
+def _token(h1: Word, h2: Word) -> Word:
+    """32 bits of a value's hash, its rank in 6 bits, and 26 bits that choose its register."""
+    return ((h1 >> u64(32)) ^ h2) << u64(32) | _rank(h2) << u64(26) | h1 & u64(2**26 - 1)
+
+
 def tokens_of(h1: U64, h2: U64) -> U64:
     tokens = np.empty(len(h1), np.uint64)
-    for i in range(len(h1)):
-        tokens[i] = ((h1[i] >> u64(32)) ^ h2[i]) << u64(32) | _rank(h2[i]) << u64(26) | h1[i] & u64(2**26 - 1)
+    write_tokens(h1, h2, NO_COUNTS, tokens)
     return tokens
+
+
+@kernel
+def write_tokens(h1: U64, h2: U64, picks: I64, tokens: MutU64) -> None:
+    """The token of each hash, or of the hashes at `picks` if there are any."""
+    if len(picks):
+        for i in range(len(tokens)):
+            tokens[i] = _token(h1[u64(picks[i])], h2[u64(picks[i])])
+    else:
+        for i in range(len(tokens)):
+            tokens[i] = _token(h1[i], h2[i])
 
 
 @kernel
@@ -74,19 +89,28 @@ def insert_hashes(registers: MutU8, h1: U64, h2: U64, after: U8) -> None:
 
 @kernel
 def insert_tokens(registers: MutU8, tokens: U64, after: U8) -> None:
-    mask = u64(len(registers) - 1)
     for token in tokens:
-        slot = token & mask
-        registers[slot] = after[(token >> u64(26) & u64(63)) << u64(8) | u64(registers[slot])]
+        insert_token(registers, token, after)
+
+
+@inline
+def insert_token(registers: MutU8, token: Word, after: U8) -> None:
+    slot = token & u64(len(registers) - 1)
+    registers[slot] = after[(token >> u64(26) & u64(63)) << u64(8) | u64(registers[slot])]
 
 
 @kernel
 def fold(registers: MutU8, others: U8) -> None:
     """Merges in as many registers or more. A slot is the low bits of a hash, so longer arrays wrap round."""
     for start in range(0, len(others), len(registers)):
-        block = others[start:]
-        for slot in range(len(registers)):
-            registers[slot] = _union(registers[slot], block[slot])
+        fold_block(registers, others[start:])
+
+
+@inline
+def fold_block(registers: MutU8, others: U8) -> None:
+    """Merges in the first `len(registers)` of the others."""
+    for slot in range(len(registers)):
+        registers[slot] = _union(registers[slot], others[slot])
 
 
 @kernel
