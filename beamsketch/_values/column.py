@@ -9,12 +9,15 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from beamsketch._kernels.intrinsics import load_word, prefetch, store_word
 from beamsketch._kernels.jit import I64, U8, U64, MutI64, MutU8, inline, kernel, u64
 from beamsketch._values import encoding
 from beamsketch._values.encoding import INT, NULL, TEXT, TUPLE
 from beamsketch._values.murmur import Hashes, hash_column
 
 _PART_SIZE = encoding.PART.size
+_AHEAD = 16
+"""Entries at scattered positions are fetched from memory this many entries before they are copied."""
 
 
 class Entries:
@@ -68,6 +71,9 @@ class Entries:
 
     def gather(self, positions: I64, more: "Entries | None" = None) -> "Entries":
         """A copy of the entries at `positions`. Positions past the end go on into `more`."""
+        if more is None and self.is_words:
+            words = self.data.view(np.int64).take(positions)
+            return Entries(self.tags.take(positions), None, words.view(np.uint8))
         more = self if more is None else more
         return Entries(
             *_gather(self.tags, self.offsets, self.data, more.tags, more.offsets, more.data, positions)
@@ -193,21 +199,26 @@ def _gather(
 ) -> tuple[U8, I64, U8]:
     new_tags = np.empty(len(positions), np.uint8)
     new_offsets = np.empty(len(positions) + 1, np.int64)
+    starts = np.empty(len(positions), np.int64)
     new_offsets[0] = 0
     for i, at in enumerate(positions):
+        ahead = positions[min(i + _AHEAD, len(positions) - 1)]
+        prefetch(offsets, ahead)
+        prefetch(tags, ahead)
         if at < len(tags):
-            new_tags[i], size = tags[at], offsets[at + 1] - offsets[at]
+            new_tags[i], starts[i], end = tags[u64(at)], offsets[u64(at)], offsets[u64(at + 1)]
         else:
             at -= len(tags)
-            new_tags[i], size = more_tags[at], more_offsets[at + 1] - more_offsets[at]
-        new_offsets[i + 1] = new_offsets[i] + size
+            new_tags[i], starts[i], end = more_tags[at], more_offsets[at], more_offsets[at + 1]
+        new_offsets[i + 1] = new_offsets[i] + end - starts[i]
     new_data = np.empty(new_offsets[-1], np.uint8)
     for i, at in enumerate(positions):
+        prefetch(data, starts[min(i + _AHEAD, len(positions) - 1)])
         size = new_offsets[i + 1] - new_offsets[i]
         if at < len(tags):
-            _copy(data, offsets[at], new_data, new_offsets[i], size)
+            _copy(data, starts[i], new_data, new_offsets[i], size)
         else:
-            _copy(more_data, more_offsets[at - len(tags)], new_data, new_offsets[i], size)
+            _copy(more_data, starts[i], new_data, new_offsets[i], size)
     return new_tags, new_offsets, new_data
 
 
@@ -226,5 +237,10 @@ def _append_part(tags: U8, offsets: I64, data: U8, cursors: MutI64, out: MutU8) 
 
 @inline
 def _copy(source: U8, start: int, target: MutU8, at: int, size: int) -> None:
-    for i in range(size):
-        target[u64(at + i)] = source[u64(start + i)]
+    if size < 8:
+        for i in range(size):
+            target[u64(at + i)] = source[u64(start + i)]
+    else:
+        for i in range(0, size - 8, 8):
+            store_word(target, at + i, load_word(source, start + i))
+        store_word(target, at + size - 8, load_word(source, start + size - 8))  # It may overlap the last.
