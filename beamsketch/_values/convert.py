@@ -47,10 +47,10 @@ def _from_list(column: list[Any]) -> Values:
         data = np.frombuffer(joined.encode(), np.uint8)
         return Values(Entries(np.full(len(column), TEXT, np.uint8), offsets, data), TEXTS)
     if types == {float}:
-        return _from_numpy(np.array(column, np.float64))
+        return _from_numpy(np.fromiter(column, np.float64, len(column)))
     if types == {int}:
         try:
-            return _from_numpy(np.array(column, np.int64))
+            return _from_numpy(np.fromiter(column, np.int64, len(column)))
         except OverflowError:
             pass
     tags, payloads, families = zip(*map(encoding.encode, column), strict=True) if column else ((), (), ())

@@ -24,6 +24,7 @@ FAMILY_NAMES = {NUMBERS: "numbers", TEXTS: "text", BINARIES: "bytes", OTHERS: "t
 
 PART = struct.Struct("<BI")
 """The tag and payload length that go before each part of a tuple."""
+_INT64_END = 2**63
 _MAX_DEPTH = 16
 _MAX_DIGITS = 4000  # Python refuses to print integers much longer.
 _EPOCH = dt.datetime(1970, 1, 1)
@@ -231,6 +232,20 @@ def _decode_time(tag: int, number: int) -> Any:
     if tag == TIME:
         return moment.time()
     return moment.replace(tzinfo=dt.UTC) if tag == INSTANT else moment
+
+
+def count_values(values: list[Any]) -> dict[Any, int]:
+    """How often each value occurs that is not missing. The keys are the values as `decode` gives them."""
+    counts: dict[Any, int] = {}
+    for value in values:
+        kind = type(value)
+        if kind is not str and not (kind is int and -_INT64_END <= value < _INT64_END):
+            tag, payload, _ = encode(value)
+            if tag == NULL:
+                continue
+            value = decode(tag, payload)
+        counts[value] = counts[value] + 1 if value in counts else 1
+    return counts
 
 
 def sort_key(value: Any) -> tuple[Any, ...]:

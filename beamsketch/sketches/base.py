@@ -111,6 +111,14 @@ class Sketch(abc.ABC, Generic[Answer]):
         answer: Any = self._estimate()
         return (answer or [exactly(0)]) if isinstance(answer, list) else (answer,)
 
+    def _exact_limit(self) -> int:
+        """The most different values that `_estimate_from_counts` takes. Zero for a kind that lacks it."""
+        return 0
+
+    def _estimate_from_counts(self, counts: dict[Any, int]) -> Answer:
+        """What `_estimate` would give after these values, each with its count. The state is not used."""
+        raise NotImplementedError
+
     def _in_doubt(self) -> U64:
         """The fingerprints of the values whose exact counts would settle the answer, if any would."""
         return NO_KEYS

@@ -1,17 +1,38 @@
-"""Each sketch as a CombineFn, for `CombineGlobally` and `CombinePerKey` under any window."""
+"""Each sketch as a CombineFn, for `CombineGlobally` and `CombinePerKey` under any window.
+
+An accumulator starts as a plain list of values, and becomes a sketch once it outgrows that. Most keys of a
+`CombinePerKey` have few rows, and the fixed cost of the NumPy and kernel calls that hash, store, read and
+estimate ten values is several times all that Beam spends on the key. A list is never longer than the number
+of values that its sketch counts exactly, so counting it in a dictionary gives the sketch's own answer.
+"""
 
 import inspect
+import json
 from collections.abc import Callable, Iterable
+from operator import length_hint
 from typing import Any, ClassVar, Literal
 
 import apache_beam as beam
 import numpy as np
 import pyarrow as pa
+import pydantic_core
 
 from beamsketch import sketches
+from beamsketch._values.encoding import count_values
 from beamsketch.sketches import Sketch, from_bytes
 from beamsketch.sketches.base import PENDING_VALUES
 
+MOST_LISTED = 128
+"""With more rows than this, a sketch's fixed cost is less than what Beam spends on the rows themselves."""
+MOST_LISTED_CHARACTERS = 64 * MOST_LISTED
+"""Longer text is sketched before the shuffle, since most kinds keep only its hash."""
+
+_LISTED_TYPES = frozenset((str, int, float, bool, type(None)))  # Those that JSON holds.
+_LIST_MARK = b"BSV\x01"  # The last byte is the version of the format.
+_read_json = json.JSONDecoder().raw_decode
+_STEPS = ("create_accumulator", "add_input", "add_inputs", "merge_accumulators", "compact", "extract_output")
+
+_Accumulator = Sketch[Any] | list[Any]
 _COLUMNS = (list, np.ndarray, pa.Array, pa.ChunkedArray)
 _Output = Literal["estimate", "sketch"]
 
@@ -37,38 +58,68 @@ class SketchFn(beam.CombineFn):
             type(sketch) if output == "sketch" else inspect.signature(sketch._estimate).return_annotation
         )
         self._plain_types = frozenset(() if weighted else sketch._batched_types)
+        # A subclass that handles accumulators itself may count on each being a sketch.
+        is_extended = any(getattr(type(self), name) is not getattr(SketchFn, name) for name in _STEPS)
+        self._most_listed = 0 if weighted or is_extended else min(MOST_LISTED, sketch._exact_limit())
 
-    def create_accumulator(self) -> Sketch[Any]:
-        return self._empty._blank()
+    def create_accumulator(self) -> _Accumulator:
+        return [] if self._most_listed else self._empty._blank()
 
-    def add_input(self, accumulator: Sketch[Any], element: Any) -> Sketch[Any]:
+    def add_input(self, accumulator: Any, element: Any) -> _Accumulator:
+        if type(accumulator) is list:
+            if type(element) in _LISTED_TYPES and len(accumulator) < self._most_listed:
+                accumulator.append(element)
+                return accumulator
+            accumulator = self._as_sketch(accumulator)
+        sketch: Sketch[Any] = accumulator
         if type(element) in self._plain_types:
-            # What `add` does, less the call: this runs for every row, and an error may as well come later.
-            pending = accumulator._pending
+            # `Sketch.add`, inlined because it runs for every row. The flush checks the values.
+            pending = sketch._pending
             pending.append(element)
             if len(pending) >= PENDING_VALUES:
-                accumulator._flush()
+                sketch._flush()
         elif isinstance(element, Sketch):
-            accumulator.merge(element)
+            sketch.merge(element)
         elif self._weighted:
             if not isinstance(element, tuple | list) or len(element) != 2:
                 raise TypeError(f"with weighted=True an element is a (value, weight) pair, not {element!r}")
             value, weight = element
-            (accumulator.update if isinstance(value, _COLUMNS) else accumulator.add)(value, weight)
+            (sketch.update if isinstance(value, _COLUMNS) else sketch.add)(value, weight)
         else:
-            (accumulator.update if isinstance(element, _COLUMNS) else accumulator.add)(element)
-        return accumulator
+            (sketch.update if isinstance(element, _COLUMNS) else sketch.add)(element)
+        return sketch
 
-    def merge_accumulators(self, accumulators: Iterable[Sketch[Any]]) -> Sketch[Any]:
+    def merge_accumulators(self, accumulators: Iterable[_Accumulator]) -> _Accumulator:
         remaining = iter(accumulators)
-        merged = next(remaining, None) or self.create_accumulator()
+        if (merged := next(remaining, None)) is None:
+            return self.create_accumulator()
         for other in remaining:
-            merged.merge(other)
+            if type(merged) is list and type(other) is list and len(merged) + len(other) <= self._most_listed:
+                merged += other
+            else:
+                merged = self._as_sketch(merged)
+                merged.merge(self._as_sketch(other))
         return merged
 
-    def extract_output(self, accumulator: Sketch[Any]) -> Any:
-        # A copy, since with accumulating panes the runner goes on using the accumulator.
-        return accumulator.estimate() if self._output == "estimate" else accumulator.copy()
+    def compact(self, accumulator: _Accumulator) -> _Accumulator:
+        if type(accumulator) is list and sum(map(length_hint, accumulator)) > MOST_LISTED_CHARACTERS:
+            return self._as_sketch(accumulator)
+        return accumulator
+
+    def extract_output(self, accumulator: _Accumulator) -> Any:
+        if self._output == "sketch":
+            # A copy, since with accumulating panes the runner goes on using the accumulator.
+            return self._as_sketch(accumulator).copy()
+        if type(accumulator) is list and 0 < len(accumulator) <= self._most_listed:
+            return self._empty._estimate_from_counts(count_values(accumulator))
+        return self._as_sketch(accumulator).estimate()
+
+    def _as_sketch(self, accumulator: _Accumulator) -> Sketch[Any]:
+        if not isinstance(accumulator, list):
+            return accumulator
+        sketch = self._empty._blank()
+        sketch._pending += accumulator
+        return sketch
 
     def get_accumulator_coder(self) -> beam.coders.Coder:
         return SketchCoder()
@@ -83,16 +134,35 @@ class SketchFn(beam.CombineFn):
 
 
 class SketchCoder(beam.coders.Coder):
-    """Savepoints name this class and hold these bytes, so both must stay as they are."""
+    """Stores a sketch as `to_bytes` does, and a list of values as JSON: see docs/sketch-format.md.
 
-    def encode(self, value: Sketch[Any]) -> bytes:
-        return value.to_bytes()
+    Savepoints name this class and hold these bytes, so it must keep its path and go on reading both forms.
+    """
 
-    def decode(self, encoded: bytes) -> Sketch[Any]:
-        return from_bytes(encoded)
+    def encode(self, value: _Accumulator) -> bytes:
+        if not isinstance(value, list):
+            return value.to_bytes()
+        try:
+            return _LIST_MARK + pydantic_core.to_json(value)  # Several times faster than the json module.
+        except ValueError:  # Text with a lone surrogate, which sketches count like any other.
+            return _LIST_MARK + json.dumps(value, ensure_ascii=False).encode("utf-8", "surrogatepass")
 
-    def estimate_size(self, value: Sketch[Any]) -> int:
-        return value._state_bytes()
+    def decode(self, encoded: bytes) -> _Accumulator:
+        if encoded[:4] != _LIST_MARK:
+            if encoded[:3] == _LIST_MARK[:3]:
+                raise ValueError("the accumulator is in a format that this release lacks: upgrade beamsketch")
+            return from_bytes(encoded)
+        try:
+            text = encoded[4:].decode("utf-8", "surrogatepass")
+            values, end = _read_json(text)
+        except ValueError as error:
+            raise ValueError(f"the stored accumulator is damaged: {error}") from error
+        if type(values) is not list or end != len(text):
+            raise ValueError("the stored accumulator is damaged: it is not one list of values")
+        return values
+
+    def estimate_size(self, value: _Accumulator) -> int:
+        return len(self.encode(value)) if isinstance(value, list) else value._state_bytes()
 
 
 class _NamedSketchFn(SketchFn):

@@ -27,8 +27,8 @@ def test_it_is_exported_with_a_combine_fn(kind):
     name = class_of(kind).__name__
     assert kind in SPECIMENS
     assert name in sketches.__all__
-    combine_fn = getattr(transforms, f"{name}Fn")(**SPECIMENS[kind].small)
-    assert repr(combine_fn.create_accumulator()) == repr(empty(kind))
+    combine_fn = getattr(transforms, f"{name}Fn")(**SPECIMENS[kind].small, output="sketch")
+    assert repr(combine_fn.extract_output(combine_fn.create_accumulator())) == repr(empty(kind))
 
 
 @sizes

@@ -209,6 +209,12 @@ class DistinctCount(Sketch[Estimate]):
             round(value), max(math.floor(value / spread), ranks_seen), math.ceil(value * spread), False
         )
 
+    def _exact_limit(self) -> int:
+        return _EXACT_LIMIT[self._precision]
+
+    def _estimate_from_counts(self, counts: dict[Any, int]) -> Estimate:
+        return exactly(len(counts))
+
     def _write(self) -> bytes:
         if self._registers is None:
             return byte_format.pack_numbers(_EXACT, len(self._tokens)) + np.sort(self._tokens).tobytes()

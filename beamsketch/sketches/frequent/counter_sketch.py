@@ -7,7 +7,7 @@ since the value last got one: a certain lower bound, and for a frequent value us
 """
 
 import abc
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -92,6 +92,19 @@ class CounterSketch(Sketch[Answer]):
             ItemEstimate(lowers[i], lowers[i], uppers[i], lowers[i] == uppers[i], items[i])
             for i in order[:most]
         ]
+
+    def _exact_limit(self) -> int:
+        return self._capacity
+
+    @staticmethod
+    def _most_frequent_first(counts: dict[Any, int]) -> list[Any]:
+        """The values in the order of `_ranked`."""
+        try:
+            items = sorted(counts)  # Among values that Python can compare, this is the order of `sort_key`.
+        except TypeError:
+            items = sorted(counts, key=sort_key)
+        items.sort(key=counts.__getitem__, reverse=True)
+        return items
 
     def _write(self) -> bytes:
         unseen = self._uppers() - self._seen

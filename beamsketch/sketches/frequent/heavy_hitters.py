@@ -8,6 +8,7 @@ Size: 33 bytes and the value itself for each counter in use.
 Merge grade: bounded.
 """
 
+import functools
 import math
 from fractions import Fraction
 from typing import Any
@@ -18,7 +19,7 @@ from numpy.typing import NDArray
 from beamsketch._values.murmur import DEFAULT_SEED
 from beamsketch.sketches import parameter_checks
 from beamsketch.sketches.base import Promise, register
-from beamsketch.sketches.estimate import ItemEstimate
+from beamsketch.sketches.estimate import ItemEstimate, exact_items
 from beamsketch.sketches.frequent.counter_sketch import MAX_CAPACITY, CounterSketch
 
 
@@ -62,7 +63,7 @@ class HeavyHitters(CounterSketch[list[ItemEstimate]]):
     def _threshold(self) -> int:
         """The count that a value needs, as far as is known, to be in the answer."""
         if self._share is not None:
-            return math.ceil(_as_written(self._share) * self._added)
+            return _least_count(self._share, self._added)
         return int(np.sort(self._seen)[-self._k]) if self._k and len(self._seen) > self._k else 0
 
     def _contenders(self) -> NDArray[np.bool_]:
@@ -77,7 +78,21 @@ class HeavyHitters(CounterSketch[list[ItemEstimate]]):
         chosen = self._contenders() if self._k is None else self._seen >= self._threshold()
         return self._ranked(chosen, self._k)
 
+    def _estimate_from_counts(self, counts: dict[Any, int]) -> list[ItemEstimate]:
+        items = self._most_frequent_first(counts)[: self._k]
+        if self._share is not None:
+            least = _least_count(self._share, sum(counts.values()))
+            items = [item for item in items if counts[item] >= least]
+        return exact_items(items, counts)
 
+
+def _least_count(share: float, total: int) -> int:
+    """The ceiling of share * total, without rounding."""
+    fraction = _as_written(share)
+    return -(-fraction.numerator * total // fraction.denominator)
+
+
+@functools.lru_cache(maxsize=256)
 def _as_written(share: float) -> Fraction:
-    """One tenth for 0.1, where the float is a little more and would leave out 3 of 30."""
+    """The share as the decimal that was typed. The float 0.1 exceeds 1/10, so 3 of 30 would miss it."""
     return Fraction(repr(share))

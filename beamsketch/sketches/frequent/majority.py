@@ -19,6 +19,8 @@ from beamsketch.sketches.base import Promise, register
 from beamsketch.sketches.estimate import MajorityEstimate
 from beamsketch.sketches.frequent.counter_sketch import CounterSketch
 
+_NO_VALUES = MajorityEstimate(0, 0, 0, True, None, "no")
+
 
 @register
 class Majority(CounterSketch[MajorityEstimate]):
@@ -42,10 +44,19 @@ class Majority(CounterSketch[MajorityEstimate]):
 
     def _estimate(self) -> MajorityEstimate:
         if not len(self._seen):
-            return MajorityEstimate(0, 0, 0, True, None, "no")
-        half = self._added // 2
-        possible = self._uppers() > half  # True for at most one value.
+            return _NO_VALUES
+        possible = self._uppers() > self._added // 2  # True for at most one value.
         (best,) = self._ranked(possible if possible.any() else self._seen == self._seen.max(), 1)
-        verdict: Literal["yes", "no", "unknown"]
-        verdict = "yes" if best.lower > half else "unknown" if best.upper > half else "no"
-        return MajorityEstimate(best.value, best.lower, best.upper, best.exact, best.item, verdict)
+        return _with_verdict(best.item, best.lower, best.upper, self._added)
+
+    def _estimate_from_counts(self, counts: dict[Any, int]) -> MajorityEstimate:
+        if not counts:
+            return _NO_VALUES
+        item = self._most_frequent_first(counts)[0]
+        return _with_verdict(item, counts[item], counts[item], sum(counts.values()))
+
+
+def _with_verdict(item: Any, lower: float, upper: float, total: int) -> MajorityEstimate:
+    verdict: Literal["yes", "no", "unknown"]
+    verdict = "yes" if 2 * lower > total else "unknown" if 2 * upper > total else "no"
+    return MajorityEstimate(lower, lower, upper, lower == upper, item, verdict)

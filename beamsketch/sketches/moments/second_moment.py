@@ -145,6 +145,9 @@ class SecondMoment(Sketch[Estimate]):
         upper = min(math.ceil(value / (1 - self._error)), certain)
         return Estimate(value, math.floor(value / (1 + self._error)), upper, False)
 
+    def _estimate_from_counts(self, counts: dict[Any, int]) -> Estimate:
+        return exactly(sum([count * count for count in counts.values()]))
+
     def _write(self) -> bytes:
         if self._counters is not None:
             return byte_format.pack_numbers(_COUNTERS) + byte_format.pack_integers(self._counters)

@@ -11,7 +11,7 @@ from beamsketch._kernels.jit import I64
 from beamsketch._values.column import Values
 from beamsketch._values.murmur import DEFAULT_SEED
 from beamsketch.sketches import byte_format
-from beamsketch.sketches.base import Promise, Sketch, register
+from beamsketch.sketches.base import MAX_WEIGHT, Promise, Sketch, register
 from beamsketch.sketches.estimate import Estimate, exactly
 
 
@@ -35,6 +35,12 @@ class Count(Sketch[Estimate]):
 
     def _estimate(self) -> Estimate:
         return exactly(self._added - self._removed)
+
+    def _exact_limit(self) -> int:
+        return MAX_WEIGHT
+
+    def _estimate_from_counts(self, counts: dict[Any, int]) -> Estimate:
+        return exactly(sum(counts.values()))
 
     # `Sketch` adds up, merges and stores the totals, so there is no state to look after here.
 

@@ -1,0 +1,122 @@
+"""An accumulator that is still a list of values must give what the sketch's class gives."""
+
+import datetime as dt
+import json
+from decimal import Decimal
+from pathlib import Path
+
+import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+
+from beamsketch.sketches import Count, DistinctCount, HeavyHitters, Majority, SecondMoment, from_bytes
+from beamsketch.sketches.base import KINDS
+from beamsketch.transforms import DistinctCountFn, SketchFn
+from beamsketch.transforms.combine_fns import MOST_LISTED, MOST_LISTED_CHARACTERS, SketchCoder
+
+GOLDEN = Path(__file__).parents[1] / "golden"
+CODER = SketchCoder()
+EMPTY = [
+    Count(),
+    DistinctCount(),
+    DistinctCount(4, seed=1),
+    SecondMoment(),
+    SecondMoment(0.5, confidence=0.5),
+    HeavyHitters(),
+    HeavyHitters(2, capacity=6),
+    HeavyHitters(share=0.1),
+    HeavyHitters(share=0.25),
+    Majority(),
+    Majority(1),
+]
+EQUAL_ACROSS_TYPES = [0, 0.0, -0.0, False, 1, 1.0, True, 2**63, 2.0**63, 2**64, 2.0**64, 2**70 + 1, -(2**63)]
+JSON_VALUES = st.sampled_from([*EQUAL_ACROSS_TYPES, None, 0.1, 1e300, "", "1", "a", "B", "é", "😀", '"\n\0'])
+OTHER_VALUES = st.sampled_from(
+    [float("nan"), float("inf"), b"", b"a", "\ud83d\ude00", Decimal(1), (1, "a"), dt.date(2024, 1, 1)]
+)
+SHARDS = st.one_of(
+    [
+        st.lists(st.lists(values, max_size=12), min_size=1, max_size=3)
+        for values in (JSON_VALUES, JSON_VALUES | OTHER_VALUES, st.integers(-3, 9), st.text("aB", max_size=2))
+    ]
+)
+
+
+def accumulated(fn, values):
+    return fn.add_inputs(fn.create_accumulator(), values)
+
+
+@pytest.mark.parametrize("empty", EMPTY, ids=repr)
+@settings(max_examples=100)
+@given(shards=SHARDS, shuffled=st.booleans())
+@example(shards=[[True, 1], [1.0, 0.0, False]], shuffled=True)
+@example(shards=[[None], [float("nan")]], shuffled=False)
+@example(shards=[[*"abc"] * 3, list(range(21))], shuffled=True)  # Three of 30 is a share of exactly 0.1.
+@example(shards=[list(range(100)), list(range(29))], shuffled=True)  # One more than MOST_LISTED.
+def test_answers_and_bytes_are_those_of_the_class(empty, shards, shuffled):
+    fn, as_sketch, expected = SketchFn(empty), SketchFn(empty, output="sketch"), empty.copy()
+    values = [value for shard in shards for value in shard]
+    if empty.merge_grade == "identical" or len(set(values)) <= empty.capacity:
+        expected.update(values)
+    else:  # Counters that overflow depend on how the values were batched, so batch them alike.
+        for shard in shards:
+            expected.merge(as_sketch.apply(shard))
+    parts = [accumulated(fn, shard) for shard in shards]
+    merged = fn.merge_accumulators(CODER.decode(CODER.encode(part)) if shuffled else part for part in parts)
+    assert repr(fn.extract_output(merged)) == repr(expected.estimate())  # A repr tells 1 from True and 1.0.
+    assert as_sketch.extract_output(merged).to_bytes() == expected.to_bytes()
+
+
+@pytest.mark.parametrize(
+    ("values", "mark"),
+    [
+        ([1, "a", None, 0.5, True], b"BSV"),
+        (range(MOST_LISTED), b"BSV"),
+        (range(MOST_LISTED + 1), b"BSK"),
+        (["a" * MOST_LISTED_CHARACTERS, "b"], b"BSK"),
+        ([b"a"], b"BSK"),
+    ],
+)
+def test_only_a_few_short_values_are_shuffled_as_they_are(values, mark):
+    fn = SketchFn(DistinctCount())
+    stored = CODER.encode(fn.compact(accumulated(fn, values)))
+    assert stored[:3] == mark
+    assert fn.extract_output(CODER.decode(stored)).value == len(set(values) - {None})
+
+
+def test_a_subclass_that_handles_accumulators_gets_sketches():
+    class AsBytes(DistinctCountFn):
+        def extract_output(self, accumulator):
+            return accumulator.to_bytes()
+
+    assert from_bytes(AsBytes().apply(["a", "b", "a"])).estimate().value == 2
+
+
+def test_a_value_that_the_class_refuses_is_refused():
+    fn = SketchFn(DistinctCount())
+    with pytest.raises(ValueError, match="more than 4000 digits"):
+        fn.extract_output(CODER.decode(CODER.encode(accumulated(fn, [10**4000]))))
+
+
+def test_damaged_or_newer_bytes_are_refused():
+    for values in (b"", b"7", b"[7][8]", b"[7", b'["\xff"]'):
+        with pytest.raises(ValueError, match="damaged"):
+            CODER.decode(b"BSV\1" + values)
+    with pytest.raises(ValueError, match="upgrade"):
+        CODER.decode(b"BSV\2[7]")
+
+
+@pytest.mark.parametrize("kind", ["count", "distinct", "f2", "top", "majority"])
+def test_golden_accumulators_of_both_forms_go_on(kind):
+    sketches = json.loads((GOLDEN / "v1" / f"{kind}.json").read_text())
+    listed = (GOLDEN / "accumulators-v1" / "values.bin").read_bytes()
+    values = ["a", "é", "a", True, 1, 1.0, 0.1, None, -(2**63), 2**70 + 1, "", float("nan"), float("-inf")]
+    assert repr(CODER.decode(listed)) == repr(values)
+    fn = SketchFn(KINDS[kind](**sketches["parameters"]), output="sketch")
+    for case in sketches["cases"]:
+        stored = bytes.fromhex(case["bytes"])
+        expected = from_bytes(stored)
+        expected.merge(fn.apply([values]))
+        merged = fn.merge_accumulators(map(CODER.decode, [stored, listed]))
+        assert fn.extract_output(merged).to_bytes() == expected.to_bytes()
+        assert expected.count == case["rows"] + 11
