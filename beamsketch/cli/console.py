@@ -17,7 +17,7 @@ from beamsketch.connectors.files.output.formats import REPORT, named_format
 from beamsketch.connectors.progress import ProgressReporter
 
 if TYPE_CHECKING:
-    from beamsketch.pipelines.job.model import Outputs
+    from beamsketch.pipelines.job.model import OutputSettings
 
 
 @dataclass
@@ -97,7 +97,7 @@ def watching(quiet: bool, *, progress: bool = True) -> Iterator[ProgressReporter
         )
 
 
-def name_reports(outputs: "Outputs") -> None:
+def name_reports(outputs: "OutputSettings") -> None:
     for sink in outputs.sinks:
         if (sink.format or named_format(sink.path)) == REPORT:
             say(f"The report is {sink.path if '://' in sink.path else os.path.normpath(sink.path)}")

@@ -23,7 +23,7 @@ from beamsketch.connectors.files.output.formats import REPORT, Table, Time
 from beamsketch.connectors.files.output.staging import Draft, refuse_overwriting
 from beamsketch.connectors.files.sketches.sketch_file import Description, origin_of
 from beamsketch.connectors.services import Connection, Service
-from beamsketch.pipelines.job.model import Outputs
+from beamsketch.pipelines.job.model import OutputSettings
 from beamsketch.pipelines.report.page import make_report, require_plotting
 from beamsketch.pipelines.targets import Content, file_targets, services_of
 from beamsketch.sketches import DistinctCount, Sketch
@@ -49,7 +49,9 @@ class Drafts:
 
 
 @contextlib.contextmanager
-def drafting(outputs: Outputs, rejects: str | None, inputs: list[str], scratch: str) -> Iterator[Drafts]:
+def drafting(
+    outputs: OutputSettings, rejects: str | None, inputs: list[str], scratch: str
+) -> Iterator[Drafts]:
     """Drafts of all the outputs. They are published if the block ends well, and else nothing is changed."""
     targets = file_targets(outputs, rejects)
     services = services_of(outputs)

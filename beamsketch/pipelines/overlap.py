@@ -16,7 +16,7 @@ from beamsketch.connectors.progress import ProgressReporter
 from beamsketch.pipelines.job.model import Overlap
 from beamsketch.pipelines.rollup import run_rollup
 from beamsketch.sketches import ThetaSketch
-from beamsketch.sketches.estimate import Finding
+from beamsketch.sketches.estimate import LabelledEstimate
 
 _BETWEEN = -3
 """In a group's key, the last of the user's keys: after it come the metric and its column."""
@@ -49,9 +49,9 @@ class _Comparison:
 
     count: int
     nulls: int
-    findings: list[Finding]
+    findings: list[LabelledEstimate]
 
-    def _rows(self) -> list[Finding]:
+    def _rows(self) -> list[LabelledEstimate]:
         return self.findings
 
 
@@ -99,6 +99,8 @@ def _compared(group: Group, others: Sequence[tuple[Any, Group]]) -> Group:
             "either": here.union(there).estimate(),
             "jaccard": here.jaccard(there),
         }
-        findings += [Finding(**vars(answer), item=item, verdict=name) for name, answer in measures.items()]
+        findings += [
+            LabelledEstimate(**vars(answer), item=item, verdict=name) for name, answer in measures.items()
+        ]
     comparison: Any = _Comparison(here.count, here.nulls, findings)
     return group._replace(sketches=[comparison])

@@ -8,7 +8,7 @@ from beamsketch._errors import UsageError, needing_extra
 from beamsketch.connectors.files.output.formats import REPORT, STANDARD_OUTPUT, format_of, named_format
 from beamsketch.connectors.kafka.options import SCHEME, KafkaTopic
 from beamsketch.connectors.sql.databases import SQL_URL
-from beamsketch.pipelines.job.model import Outputs, Sink
+from beamsketch.pipelines.job.model import OutputSettings, Sink
 
 if TYPE_CHECKING:
     from beamsketch.connectors.services import Service
@@ -27,7 +27,7 @@ def is_service(path: str) -> bool:
     return path.startswith((SCHEME, "bigquery://")) or SQL_URL.match(path) is not None
 
 
-def file_targets(outputs: Outputs, rejects: str | None) -> list[Target]:
+def file_targets(outputs: OutputSettings, rejects: str | None) -> list[Target]:
     files = [sink for sink in outputs.sinks if not is_service(sink.path)]
     if any(is_service(path or "") for path in (outputs.save_sketches, outputs.export_datasketches, rejects)):
         raise UsageError("sketches and rejects are written to files, not to a database or topic")
@@ -51,7 +51,7 @@ def file_targets(outputs: Outputs, rejects: str | None) -> list[Target]:
     return targets
 
 
-def services_of(outputs: Outputs) -> list["Service"]:
+def services_of(outputs: OutputSettings) -> list["Service"]:
     return [_service(sink) for sink in outputs.sinks if is_service(sink.path)]
 
 

@@ -28,7 +28,7 @@ PENDING_VALUES = 4096
 _CHUNK_ROWS = 1 << 15  # Their hashes stay in the processor's cache.
 
 
-class Promise(NamedTuple):
+class CostAndAccuracy(NamedTuple):
     """What a sketch will cost and give, known before it has seen anything."""
 
     size: int
@@ -93,7 +93,7 @@ class Sketch(abc.ABC, Generic[Answer]):
     def _estimate(self) -> Answer: ...
 
     @abc.abstractmethod
-    def _promise(self) -> Promise: ...
+    def _promise(self) -> CostAndAccuracy: ...
 
     @abc.abstractmethod
     def _write(self) -> bytes: ...

@@ -29,7 +29,7 @@ class MajorityEstimate(ItemEstimate):
 
 
 @dataclass(frozen=True)
-class Finding(ItemEstimate):
+class LabelledEstimate(ItemEstimate):
     """One of the result rows that an answer with several parts becomes."""
 
     verdict: str

@@ -38,7 +38,7 @@ _NO_MARKS = (-(2**63), None)
 _ITEMS = beam.coders.FastPrimitivesCoder()
 
 
-class Outputs(NamedTuple):
+class InOrderOutputs(NamedTuple):
     results: Any
     steps: Any
     late: Any
@@ -75,9 +75,12 @@ class InOrder(beam.PTransform):
         if not live:
             addressed = addressed | "Gather" >> beam.GroupByKey()
         run = (_RunLive if live else _RunWhole)(self._algorithm, sessions)
-        tagged = addressed | "Run" >> beam.ParDo(run).with_outputs(*Outputs._fields)
-        return Outputs(
-            *(tagged[name] | name.title() >> ParDoInto(window_fn, _Rewindow()) for name in Outputs._fields)
+        tagged = addressed | "Run" >> beam.ParDo(run).with_outputs(*InOrderOutputs._fields)
+        return InOrderOutputs(
+            *(
+                tagged[name] | name.title() >> ParDoInto(window_fn, _Rewindow())
+                for name in InOrderOutputs._fields
+            )
         )
 
 

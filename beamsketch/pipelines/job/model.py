@@ -20,7 +20,7 @@ _Item = TypeVar("_Item")
 OneOrMore = Annotated[
     tuple[_Item, ...], BeforeValidator(lambda given: given if isinstance(given, list | tuple) else [given])
 ]
-Settings = dict[
+KafkaSettings = dict[
     str,
     Annotated[str, BeforeValidator(lambda given: str(given).lower() if isinstance(given, bool) else given)],
 ]
@@ -45,7 +45,9 @@ class Source(Section):
     )
     follow: StrictBool = Field(default=False, description="Go on reading new files as they arrive.")
     start: str = Field(default="earliest", description="Where in a Kafka topic to begin: earliest or latest.")
-    settings: Settings = Field(default={}, description="Kafka client settings, such as security.protocol.")
+    settings: KafkaSettings = Field(
+        default={}, description="Kafka client settings, such as security.protocol."
+    )
     secrets: dict[str, str] = Field(
         default={}, description="Kafka settings, each to an environment variable."
     )
@@ -65,7 +67,9 @@ class Source(Section):
         return FileOptions(self.path, self.format, self.encoding, self.delimiter, self.columns)
 
 
-class Time(Section):
+class TimeSection(Section):
+    model_config = ConfigDict(title="Time")
+
     column: str | None = None
     format: str | None = Field(
         default=None, description="A strptime format, or epoch_s, epoch_ms, epoch_us or epoch_ns."
@@ -92,13 +96,15 @@ class Sink(Section):
         default=None, description="table, jsonl, csv, tsv, parquet or html. By default, as the path ends."
     )
     table: str | None = Field(default=None, description="For a SQL URL. By default, beamsketch.")
-    settings: Settings = Field(default={}, description="Kafka client settings, such as security.protocol.")
+    settings: KafkaSettings = Field(
+        default={}, description="Kafka client settings, such as security.protocol."
+    )
     secrets: dict[str, str] = Field(
         default={}, description="Kafka settings, each to an environment variable."
     )
 
 
-class Outputs(Section):
+class OutputSettings(Section):
     """Where a run or a roll-up writes, and what it runs on."""
 
     sinks: OneOrMore[Sink] = ()
@@ -112,9 +118,9 @@ class Outputs(Section):
     beam_options: OneOrMore[str] = Field(default=(), description="Passed to Beam, such as --parallelism=4.")
 
 
-class Job(Outputs):
+class Job(OutputSettings):
     source: Source
-    time: Time = Time()
+    time: TimeSection = TimeSection()
     window: Window = Window()
     by: OneOrMore[str] = ()
     weight: str | None = Field(
@@ -186,7 +192,7 @@ class Job(Outputs):
         return summary, replace(spec, decimal_mark=DECIMAL_MARKS.get(self.source.decimal_mark or ""))
 
 
-class Rollup(Outputs):
+class Rollup(OutputSettings):
     paths: OneOrMore[str]
     window: Window = Window()
     timezone: str = "UTC"

@@ -4,6 +4,8 @@ import inspect
 import typing
 from typing import Any
 
+from pydantic.json_schema import GenerateJsonSchema
+
 from beamsketch._rows.spec import TYPE_NAMES
 from beamsketch.pipelines.job.model import Job
 from beamsketch.sketches.base import KINDS
@@ -12,8 +14,15 @@ _JSON_TYPES = {int: "integer", float: "number", bool: "boolean"}
 _NAME = {"type": ["string", "number"]}
 
 
+class _SectionsByKey(GenerateJsonSchema):
+    """Names a section after its key in a job file, so `TimeSection` is `Time`. These names are public."""
+
+    def normalize_name(self, name: str) -> str:
+        return super().normalize_name(name).removesuffix("Section")
+
+
 def job_schema() -> dict[str, Any]:
-    schema = Job.model_json_schema()
+    schema = Job.model_json_schema(schema_generator=_SectionsByKey)
     schema["properties"]["metrics"]["items"] = {"oneOf": list(map(_metric, sorted(KINDS)))}
     sections = schema["$defs"]
     sections["Source"]["properties"]["types"]["additionalProperties"] = {"enum": list(TYPE_NAMES)}

@@ -16,7 +16,7 @@ from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from beamsketch._errors import DataError, DryRun, UsageError
 from beamsketch.connectors.files.output.formats import STANDARD_OUTPUT
 from beamsketch.connectors.files.storage import is_remote
-from beamsketch.pipelines.job.model import Outputs
+from beamsketch.pipelines.job.model import OutputSettings
 from beamsketch.pipelines.launch.readiness import require_ready
 from beamsketch.pipelines.launch.runner_options import IN_PROCESS, choose_runner, cores, is_embedded
 from beamsketch.pipelines.launch.wheel import build_wheel, extras_for
@@ -30,7 +30,7 @@ _REMOTE_WORKERS = 64
 class Engine:
     """A runner with its options, which refuses at once what it could not run correctly."""
 
-    def __init__(self, outputs: Outputs, source: str = "files", *, is_endless: bool = False) -> None:
+    def __init__(self, outputs: OutputSettings, source: str = "files", *, is_endless: bool = False) -> None:
         """`source` is a `Source.kind`."""
         self._outputs = outputs
         self._source = source

@@ -18,7 +18,7 @@ from beamsketch._kernels.jit import I64, U64, MutU8
 from beamsketch._values.column import Values, offsets_of
 from beamsketch._values.murmur import DEFAULT_SEED
 from beamsketch.sketches import byte_format, parameter_checks
-from beamsketch.sketches.base import Promise, Sketch, register
+from beamsketch.sketches.base import CostAndAccuracy, Sketch, register
 from beamsketch.sketches.distinct import datasketches_hll, ultraloglog
 from beamsketch.sketches.estimate import Estimate, exactly
 from beamsketch.sketches.exact_counts import NO_COUNTS, NO_KEYS, tally
@@ -190,10 +190,10 @@ class DistinctCount(Sketch[Estimate]):
             ultraloglog.fold(self._to_registers(), other._registers)
             self._forget_partial_history()
 
-    def _promise(self) -> Promise:
+    def _promise(self) -> CostAndAccuracy:
         error = parameter_checks.z_score(self._confidence) * _ERROR[True] / math.sqrt(1 << self._precision)
         beyond = parameter_checks.within(error, self._confidence)
-        return Promise(
+        return CostAndAccuracy(
             1 << self._precision, f"exact up to {_EXACT_LIMIT[self._precision]:,} values, then {beyond}"
         )
 

@@ -18,7 +18,7 @@ from beamsketch._kernels.jit import I64, U64, kernel, u64
 from beamsketch._values.column import Values
 from beamsketch._values.murmur import DEFAULT_SEED
 from beamsketch.sketches import byte_format, parameter_checks
-from beamsketch.sketches.base import Promise, Sketch, register
+from beamsketch.sketches.base import CostAndAccuracy, Sketch, register
 from beamsketch.sketches.estimate import Estimate, exactly
 
 
@@ -46,8 +46,8 @@ class RoughDistinctCount(Sketch[Estimate]):
     def _merge(self, other: Self) -> None:
         self._zeros = max(self._zeros, other._zeros)
 
-    def _promise(self) -> Promise:
-        return Promise(
+    def _promise(self) -> CostAndAccuracy:
+        return CostAndAccuracy(
             1,
             f"within a factor of {2 / (1 - self._confidence):,.0f}, {100 * self._confidence:g}% of the time",
         )

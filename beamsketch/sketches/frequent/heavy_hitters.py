@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from beamsketch._values.murmur import DEFAULT_SEED
 from beamsketch.sketches import parameter_checks
-from beamsketch.sketches.base import Promise, register
+from beamsketch.sketches.base import CostAndAccuracy, register
 from beamsketch.sketches.estimate import ItemEstimate, exact_items
 from beamsketch.sketches.frequent.counter_sketch import MAX_CAPACITY, CounterSketch
 
@@ -69,10 +69,10 @@ class HeavyHitters(CounterSketch[list[ItemEstimate]]):
     def _contenders(self) -> NDArray[np.bool_]:
         return self._uppers() >= self._threshold()
 
-    def _promise(self) -> Promise:
+    def _promise(self) -> CostAndAccuracy:
         slack = 100 / (self._capacity + 1)
         answer = f"exact up to {self._capacity:,} values, then certain to {slack:.2g}% of the total"
-        return Promise(33 * self._capacity, answer, f"up to {self._capacity:,} items")
+        return CostAndAccuracy(33 * self._capacity, answer, f"up to {self._capacity:,} items")
 
     def _estimate(self) -> list[ItemEstimate]:
         chosen = self._contenders() if self._k is None else self._seen >= self._threshold()

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beamsketch._values.murmur import DEFAULT_SEED
-from beamsketch.sketches.base import Promise, register
+from beamsketch.sketches.base import CostAndAccuracy, register
 from beamsketch.sketches.estimate import MajorityEstimate
 from beamsketch.sketches.frequent.counter_sketch import CounterSketch
 
@@ -38,9 +38,9 @@ class Majority(CounterSketch[MajorityEstimate]):
     def _contenders(self) -> NDArray[np.bool_]:
         return self._uppers() >= int(self._seen.max(initial=0))
 
-    def _promise(self) -> Promise:
+    def _promise(self) -> CostAndAccuracy:
         answer = f"never wrong; unknown only within {100 / (self._capacity + 1):.2g}% of a half"
-        return Promise(33 * self._capacity, answer, f"up to {self._capacity:,} items")
+        return CostAndAccuracy(33 * self._capacity, answer, f"up to {self._capacity:,} items")
 
     def _estimate(self) -> MajorityEstimate:
         if not len(self._seen):

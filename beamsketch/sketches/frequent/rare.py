@@ -20,8 +20,8 @@ from beamsketch._values.column import NO_ENTRIES, Entries, Values
 from beamsketch._values.encoding import INT, sort_key
 from beamsketch._values.murmur import DEFAULT_SEED, avalanche
 from beamsketch.sketches import byte_format, parameter_checks
-from beamsketch.sketches.base import MAX_WEIGHT, Promise, Sketch, register
-from beamsketch.sketches.estimate import Estimate, Finding
+from beamsketch.sketches.base import MAX_WEIGHT, CostAndAccuracy, Sketch, register
+from beamsketch.sketches.estimate import Estimate, LabelledEstimate
 from beamsketch.sketches.exact_counts import find, table_size
 from beamsketch.sketches.sets import hash_sample
 from beamsketch.sketches.sets.hash_sample import Sample
@@ -88,10 +88,10 @@ class RareValues(Sketch[RareEstimate]):
             self._items = Entries(np.maximum(items.tags, np.uint8(INT)), items.offsets, items.data)
         self._sample = sample
 
-    def _promise(self) -> Promise:
+    def _promise(self) -> CostAndAccuracy:
         within = hash_sample.accuracy(self._capacity / 10, self._confidence)
         answer = f"exact up to {self._capacity:,} values, then, if a tenth are rare, {within}"
-        return Promise(25 * self._capacity, answer, f"up to {self._capacity:,} items")
+        return CostAndAccuracy(25 * self._capacity, answer, f"up to {self._capacity:,} items")
 
     def _estimate(self) -> RareEstimate:
         rare = np.flatnonzero(self._sample.counts <= self._at_most)
@@ -105,7 +105,10 @@ class RareValues(Sketch[RareEstimate]):
 
     def _rows(self) -> Sequence[Estimate]:
         answer = self._estimate()
-        return [answer, *(Finding(n, n, n, True, item, "example") for item, n in answer.examples.items())]
+        return [
+            answer,
+            *(LabelledEstimate(n, n, n, True, item, "example") for item, n in answer.examples.items()),
+        ]
 
     def _write(self) -> bytes:
         counts = byte_format.pack_integers(self._sample.counts)

@@ -21,7 +21,7 @@ from beamsketch._values.column import Values
 from beamsketch._values.convert import to_values
 from beamsketch._values.murmur import DEFAULT_SEED
 from beamsketch.sketches import byte_format, parameter_checks
-from beamsketch.sketches.base import Promise, Sketch, register
+from beamsketch.sketches.base import CostAndAccuracy, Sketch, register
 from beamsketch.sketches.estimate import Estimate
 from beamsketch.sketches.exact_counts import NO_COUNTS
 from beamsketch.sketches.graph.dynamic_edges import DynamicEdges
@@ -152,12 +152,12 @@ class GraphConnectivity(Sketch[Estimate]):
         else:
             self._edges.merge(other._edges, numbers)
 
-    def _promise(self) -> Promise:
+    def _promise(self) -> CostAndAccuracy:
         if not self._takes_deletions:
-            return Promise(0, "exact", "about 60 bytes and the item for each vertex")
+            return CostAndAccuracy(0, "exact", "about 60 bytes and the item for each vertex")
         # The list fills again beside the sketches, and as many edges again may wait to be sorted into it.
         most = 2 * 16 * self._edges_per_vertex + 672 * self._rounds
-        return Promise(
+        return CostAndAccuracy(
             0, "exact, or certain bounds", f"up to about {most + 60:,} bytes and the item for each vertex"
         )
 

@@ -22,8 +22,8 @@ from beamsketch._kernels.jit import I64, U64, MutU64
 from beamsketch._values.column import Values
 from beamsketch._values.murmur import DEFAULT_SEED
 from beamsketch.sketches import byte_format, parameter_checks
-from beamsketch.sketches.base import Promise, Sketch, register
-from beamsketch.sketches.estimate import Estimate, Finding
+from beamsketch.sketches.base import CostAndAccuracy, Sketch, register
+from beamsketch.sketches.estimate import Estimate, LabelledEstimate
 from beamsketch.sketches.exact_counts import NO_COUNTS, NO_KEYS
 from beamsketch.sketches.missing import prime_field
 from beamsketch.sketches.missing.id_code import IdCode
@@ -164,8 +164,10 @@ class MissingElements(Sketch[MissingEstimate]):
         possible = all(id < ids.stop and count <= self._came for id, count in faults.items())
         return dict(sorted(faults.items())) if possible else None
 
-    def _promise(self) -> Promise:
-        return Promise(8 * self._code.size, f"the exact list of ids, or overflow beyond {self._capacity:,}")
+    def _promise(self) -> CostAndAccuracy:
+        return CostAndAccuracy(
+            8 * self._code.size, f"the exact list of ids, or overflow beyond {self._capacity:,}"
+        )
 
     def _estimate(self) -> MissingEstimate:
         ids = self._range()
@@ -187,8 +189,8 @@ class MissingElements(Sketch[MissingEstimate]):
         answer = self._estimate()
         if answer.verdict != "incomplete":
             return [answer]
-        rows = [Finding(0, 0, 0, True, id, "missing") for id in answer.missing]
-        rows += [Finding(n, n, n, True, id, "duplicate") for id, n in answer.duplicates.items()]
+        rows = [LabelledEstimate(0, 0, 0, True, id, "missing") for id in answer.missing]
+        rows += [LabelledEstimate(n, n, n, True, id, "duplicate") for id, n in answer.duplicates.items()]
         return sorted(rows, key=lambda row: row.item)
 
     def _write(self) -> bytes:

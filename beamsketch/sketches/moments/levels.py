@@ -15,7 +15,7 @@ import numpy as np
 from beamsketch._kernels.jit import I64, U64, MutI64, u64
 from beamsketch._values.column import Values
 from beamsketch.sketches import byte_format, parameter_checks
-from beamsketch.sketches.base import Promise, Sketch
+from beamsketch.sketches.base import CostAndAccuracy, Sketch
 from beamsketch.sketches.estimate import Estimate
 from beamsketch.sketches.exact_counts import NO_COUNTS, NO_KEYS
 from beamsketch.sketches.frequent.misra_gries import are_possible, misra_gries
@@ -148,10 +148,10 @@ class LevelSketch(Sketch[Estimate]):
         if self._levels:
             self._buckets = reader.integers(heavy_values.ROWS * self._width)
 
-    def _promise(self) -> Promise:
+    def _promise(self) -> CostAndAccuracy:
         answer = f"exact up to {self._capacity:,} values, then bounds that depend on the data"
         more = f"{24 * self._level_capacity:,} bytes for each fourfold of values beyond"
-        return Promise(16 * self._capacity + 8 * heavy_values.ROWS * self._width, answer, more)
+        return CostAndAccuracy(16 * self._capacity + 8 * heavy_values.ROWS * self._width, answer, more)
 
     def _state_bytes(self) -> int:
         buckets = 0 if self._buckets is None else self._buckets.nbytes

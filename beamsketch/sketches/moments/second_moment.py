@@ -21,7 +21,7 @@ from beamsketch._values.column import Values
 from beamsketch._values.convert import to_values
 from beamsketch._values.murmur import DEFAULT_SEED
 from beamsketch.sketches import byte_format, parameter_checks
-from beamsketch.sketches.base import UNWEIGHTED, Promise, Sketch, register
+from beamsketch.sketches.base import UNWEIGHTED, CostAndAccuracy, Sketch, register
 from beamsketch.sketches.estimate import Estimate, exactly
 from beamsketch.sketches.exact_counts import NO_COUNTS, NO_KEYS, tally
 from beamsketch.sketches.moments.count_sketch import add_keys, row_coefficients
@@ -132,10 +132,10 @@ class SecondMoment(Sketch[Estimate]):
             return estimate.value
         return min(estimate.value / (1 - slack), certain) if slack < 1 else certain
 
-    def _promise(self) -> Promise:
+    def _promise(self) -> CostAndAccuracy:
         within = parameter_checks.within(self._error, self._confidence)
         answer = f"exact up to {self._exact_limit():,} values, then {within}"
-        return Promise(8 * self._depth * self._width, answer)
+        return CostAndAccuracy(8 * self._depth * self._width, answer)
 
     def _estimate(self) -> Estimate:
         if self._counters is None:

@@ -11,7 +11,7 @@ from beamsketch._kernels.jit import I64
 from beamsketch._values.column import Values
 from beamsketch._values.murmur import DEFAULT_SEED
 from beamsketch.sketches import byte_format
-from beamsketch.sketches.base import MAX_WEIGHT, Promise, Sketch, register
+from beamsketch.sketches.base import MAX_WEIGHT, CostAndAccuracy, Sketch, register
 from beamsketch.sketches.estimate import Estimate, exactly
 
 
@@ -30,8 +30,8 @@ class Count(Sketch[Estimate]):
     def _settings(self) -> dict[str, Any]:
         return {}
 
-    def _promise(self) -> Promise:
-        return Promise(16, "exact")
+    def _promise(self) -> CostAndAccuracy:
+        return CostAndAccuracy(16, "exact")
 
     def _estimate(self) -> Estimate:
         return exactly(self._added - self._removed)

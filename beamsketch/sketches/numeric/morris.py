@@ -20,7 +20,7 @@ from beamsketch._kernels.jit import I64
 from beamsketch._values.column import Values
 from beamsketch._values.murmur import DEFAULT_SEED
 from beamsketch.sketches import byte_format, parameter_checks
-from beamsketch.sketches.base import Promise, Sketch, register
+from beamsketch.sketches.base import CostAndAccuracy, Sketch, register
 from beamsketch.sketches.estimate import Estimate, exactly
 
 
@@ -73,8 +73,8 @@ class MorrisCounter(Sketch[Estimate]):
         rounded = (shifted + self._dice % (1 << exponent)) >> exponent
         self._register = ((exponent - 1) << self._bits) + rounded
 
-    def _promise(self) -> Promise:
-        return Promise(self._state_bytes(), parameter_checks.within(self._error, self._confidence))
+    def _promise(self) -> CostAndAccuracy:
+        return CostAndAccuracy(self._state_bytes(), parameter_checks.within(self._error, self._confidence))
 
     def _estimate(self) -> Estimate:
         value, exact_below = self._value(), 1 << self._bits

@@ -17,7 +17,7 @@ from beamsketch._kernels.jit import I64, U64, u64
 from beamsketch._values.column import Values
 from beamsketch._values.murmur import DEFAULT_SEED
 from beamsketch.sketches import byte_format, parameter_checks
-from beamsketch.sketches.base import UNWEIGHTED, Promise, Sketch, register
+from beamsketch.sketches.base import UNWEIGHTED, CostAndAccuracy, Sketch, register
 from beamsketch.sketches.distinct import datasketches_hll
 from beamsketch.sketches.estimate import Estimate, exactly
 from beamsketch.sketches.sets import datasketches_theta, hash_sample
@@ -133,9 +133,9 @@ class ThetaSketch(Sketch[Estimate]):
         either = self._sample.union(other._sample)
         self._hold(either.keys, either.theta)
 
-    def _promise(self) -> Promise:
+    def _promise(self) -> CostAndAccuracy:
         within = hash_sample.accuracy(self._capacity, self._confidence)
-        return Promise(16 * self._capacity, f"exact up to {self._capacity:,} values, then {within}")
+        return CostAndAccuracy(16 * self._capacity, f"exact up to {self._capacity:,} values, then {within}")
 
     def _estimate(self) -> Estimate:
         return self._sample.scale_up(len(self._sample.keys), self._confidence)
