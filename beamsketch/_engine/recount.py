@@ -14,7 +14,6 @@ from beamsketch._engine.summary import Summary
 from beamsketch._errors import DataError
 from beamsketch._kernels.jit import I64, U64
 from beamsketch._rows.encoded import EncodedRows
-from beamsketch._rows.rows import Rows
 from beamsketch.sketches.base import drop_uncounted
 from beamsketch.sketches.exact_counts import NO_COUNTS, tally
 
@@ -61,10 +60,9 @@ class Recount:
     def __bool__(self) -> bool:
         return bool(self._doubts)
 
-    def add(self, rows: Rows) -> None:
-        if not rows.size:
+    def add(self, batch: EncodedRows) -> None:
+        if not batch.size:
             return
-        batch = EncodedRows.of(rows)
         grouping = group_rows(batch, self._summary)
         weights = grouping.arrange_weights(batch.weights)
         for position in self._positions:

@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from beamsketch._rows.rows import Column
+from beamsketch._rows.unions import from_union
 
 Faults: TypeAlias = dict[int, str]
 """The reason why a row cannot be used, by the row's index."""
@@ -53,6 +54,8 @@ def as_column(raw: Any) -> Column:
         return pa.array(raw)
     if not isinstance(raw, pa.Array):
         return from_cells(raw if isinstance(raw, list) else list(raw))
+    if isinstance(raw.type, pa.DenseUnionType):
+        return from_cells(from_union(raw))
     if pa.types.is_run_end_encoded(raw.type):
         return as_column(pc.run_end_decode(raw))
     if pa.types.is_dictionary(raw.type):
@@ -132,11 +135,11 @@ def _distinct(column: Column) -> tuple[list[Any], NDArray[np.intp]]:
     try:
         encoded = decoded(column).dictionary_encode(null_encoding="encode")  # type: ignore[union-attr]
     except pa.ArrowNotImplementedError:
-        return _cells(column), np.arange(len(column))
-    return _cells(encoded.dictionary), encoded.indices.to_numpy().astype(np.intp)
+        return python_cells(column), np.arange(len(column))
+    return python_cells(encoded.dictionary), encoded.indices.to_numpy().astype(np.intp)
 
 
-def _cells(array: pa.Array) -> list[Any]:
+def python_cells(array: pa.Array) -> list[Any]:
     try:
         return list(array.to_pylist())
     except (ValueError, OverflowError):

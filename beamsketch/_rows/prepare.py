@@ -33,8 +33,10 @@ def prepare(columns: Mapping[str, Column], size: int, spec: RowSpec) -> tuple[Ro
     values: dict[str, Column] = {}
     times = weights = None
     for name in spec.needed:
-        column, found = _single_values(as_column(columns[name]))
-        note(name, found)
+        column = as_column(columns[name])
+        if not spec.keeps_nested or name == spec.time or name in spec.types:
+            column, found = _single_values(column)
+            note(name, found)
         column = without(column, spec.null_values)
         if name == spec.time:
             times, found = read_times(column, spec.time_format, spec.timezone)
@@ -47,23 +49,26 @@ def prepare(columns: Mapping[str, Column], size: int, spec: RowSpec) -> tuple[Ro
             note(name, found)
         if name in spec.values:
             values[name] = _stored(column)
-    for check in spec.checks:
-        faults = check(values) | faults
-    if not faults:
-        return Rows(size, values, times, weights), []
-    keep = np.ones(size, np.bool_)
-    keep[list(faults)] = False
-    good = Rows(
-        size - len(faults),
-        {name: select(column, keep) for name, column in values.items()},
-        None if times is None else times[keep],
-        None if weights is None else weights[keep],
+    rows = Rows(size, values, times, weights)
+    return without_rows(rows, list(faults)), sorted(faults.items())
+
+
+def without_rows(rows: Rows, indices: list[int]) -> Rows:
+    """`indices` names each row at most once."""
+    if not indices:
+        return rows
+    keep = np.ones(rows.size, np.bool_)
+    keep[indices] = False
+    return Rows(
+        rows.size - len(indices),
+        {name: select(column, keep) for name, column in rows.columns.items()},
+        None if rows.times is None else rows.times[keep],
+        None if rows.weights is None else rows.weights[keep],
     )
-    return good, sorted(faults.items())
 
 
 def _stored(column: Column) -> Column:
-    """Of the extension types, only the UUID is another value than what stores it."""
+    """Unwraps an extension type, unless it is a UUID, which differs from the bytes that store it."""
     is_wrapped = isinstance(column, pa.ExtensionArray) and column.type.extension_name != "arrow.uuid"
     return column.storage if is_wrapped else column  # type: ignore[union-attr]
 

@@ -1,4 +1,4 @@
-"""The batch of rows that every source emits and every summary consumes."""
+"""Rows whose times, weights and casts have been read, and rows that cannot be used."""
 
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias

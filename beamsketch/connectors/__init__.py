@@ -6,7 +6,10 @@ They are imported on first use, because the command imports this package before 
 import importlib
 from typing import Any
 
-_MODULES: dict[str, str] = {}
+_MODULES: dict[str, str] = {
+    "ReadFiles": "files.source",
+    "ReadKafka": "kafka.source",
+}
 """The module of each public name, within this package."""
 
 __all__ = sorted(_MODULES)

@@ -1,67 +1,94 @@
 """Reads the payloads of a stream's messages with the scanners that read files."""
 
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from dataclasses import dataclass
 
 import numpy as np
 
 from beamsketch._errors import UsageError
 from beamsketch._rows.cells import Faults
-from beamsketch._rows.rows import Rows
+from beamsketch._rows.origin import SourceInfo
 from beamsketch._rows.spec import RowSpec
-from beamsketch.connectors.files.batch import settle
+from beamsketch.connectors.files.batch import ParsedBatch, RawBatch
 from beamsketch.connectors.files.csv.scanner import Table
+from beamsketch.connectors.files.json.all_fields import scan_all
 from beamsketch.connectors.files.json.scanner import Fields
-from beamsketch.connectors.files.lines import whole_lines
-from beamsketch.connectors.files.names import positions
+from beamsketch.connectors.files.lines import Scanned, whole_lines
+from beamsketch.connectors.files.names import positions, with_all
 from beamsketch.connectors.files.options import checked_delimiter
 from beamsketch.connectors.files.split import InputFile
 
-Parser: TypeAlias = Callable[[Sequence[bytes]], tuple[Rows, list[tuple[int, str]]]]
-"""One row for each good payload, in order, and the index and reason of each bad one."""
-
 MESSAGE_FORMATS = ("json", "jsonl", "csv", "tsv")
 
+_SHOWN_BYTES = 10_000
 # Between JSON's tokens a tab is as good as a line break, and inside a string it is as wrong.
 _ON_ONE_LINE = bytes.maketrans(b"\r\n", b"\t\t")
 
 
-def parse_messages(
-    payloads: Sequence[bytes | None],
-    spec: RowSpec,
-    *,
-    format: str = "json",
-    columns: Sequence[str] | None = None,
-    delimiter: str | None = None,
-) -> tuple[Rows, list[tuple[int, str]]]:
-    """The rows of the good messages, in order, and the index and reason of each other one.
+@dataclass(frozen=True)
+class MessageParser:
+    """A payload is one JSON object, or one CSV record of `columns`, in UTF-8.
 
-    A payload is one JSON object, or one CSV record of `columns`, in UTF-8. No message makes this raise.
-    Wrong arguments raise UsageError even with no payloads, so an empty call checks them.
+    Wrong arguments raise UsageError when the parser is made. No payload makes it raise.
     """
-    texts = [payload or b"" for payload in payloads]
-    if format in ("json", "jsonl"):
-        block = whole_lines(_joined([text.translate(_ON_ONE_LINE) for text in texts]), is_last=True)
-        found = Fields(spec.needed).scan(block, 0, len(texts))
-    else:
-        table = _table(spec, format, columns, delimiter)
+
+    url: str
+    spec: RowSpec
+    format: str | None = None
+    """By default CSV if there are `columns` or a `delimiter`, and else JSON."""
+    columns: Sequence[str] | None = None
+    delimiter: str | None = None
+    is_command: bool = False
+
+    def __post_init__(self) -> None:
+        if not self._is_json:
+            self._table()
+
+    def parse(
+        self, payloads: Sequence[bytes | None], place: Callable[[int], str], faults: Faults | None = None
+    ) -> ParsedBatch:
+        """One record for each payload. `place` says where each came from, and `faults` are already known."""
+        texts = [payload or b"" for payload in payloads]
+
+        def locate(index: int) -> tuple[str, str]:
+            return place(index), texts[index][:_SHOWN_BYTES].decode(errors="backslashreplace")
+
+        found = self._scan(texts)
+        empty = dict.fromkeys(found.skipped, "the message is empty, or only a header")
+        raw = RawBatch(len(texts), found.columns, locate, found.faults | empty | (faults or {}))
+        has_free_fields = self.spec.reads_all_columns and self._is_json
+        return ParsedBatch.of(
+            raw, self.spec, SourceInfo(self.url, self.spec.decimal_mark, has_free_fields, self.is_command)
+        )
+
+    @property
+    def _is_json(self) -> bool:
+        if self.format is None:
+            return self.columns is None and self.delimiter is None
+        return self.format in ("json", "jsonl")
+
+    def _scan(self, texts: list[bytes]) -> Scanned:
+        if self._is_json:
+            block = whole_lines(_joined([text.translate(_ON_ONE_LINE) for text in texts]), is_last=True)
+            if self.spec.reads_all_columns:
+                return scan_all(self.spec.needed, block, 0, len(texts))
+            return Fields(self.spec.needed).scan(block, 0, len(texts))
         texts = [text.strip(b"\r\n") for text in texts]
         fences = np.cumsum([0, *(len(text) + 1 for text in texts)])
-        found = table.scan(whole_lines(_joined(texts), is_last=True), 0, fences)
-    faults: Faults = found.faults | dict.fromkeys(found.skipped, "the message is empty, or only a header")
-    return settle(found.columns, len(texts), faults, [], spec)
+        return self._table().scan(whole_lines(_joined(texts), is_last=True), 0, fences)
+
+    def _table(self) -> Table:
+        columns, spec = self.columns, self.spec
+        if self.format not in (None, *MESSAGE_FORMATS):
+            raise UsageError(f"Messages are json, csv or tsv, not --format {self.format}.")
+        if not columns:
+            raise UsageError("CSV messages have no header: name their columns with --columns.")
+        character = checked_delimiter(self.delimiter or ("\t" if self.format == "tsv" else ","))
+        wanted = with_all(spec.needed, columns) if spec.reads_all_columns else spec.needed
+        found = positions(wanted, columns, InputFile("", "--columns", 0))
+        header = character.join(columns).encode() if len(columns) > 1 else b""
+        return Table(character, found, len(columns), len(columns), header)
 
 
 def _joined(texts: list[bytes]) -> bytes:
     return b"\n".join([*texts, b""])
-
-
-def _table(spec: RowSpec, format: str, columns: Sequence[str] | None, delimiter: str | None) -> Table:
-    if format not in MESSAGE_FORMATS:
-        raise UsageError(f"Messages are json, csv or tsv, not --format {format}.")
-    if not columns:
-        raise UsageError("CSV messages have no header: name their columns with --columns.")
-    character = checked_delimiter(delimiter or ("\t" if format == "tsv" else ","))
-    found = positions(spec.needed, columns, InputFile("", "--columns", 0))
-    header = character.join(columns).encode() if len(columns) > 1 else b""
-    return Table(character, found, len(columns), len(columns), header)

@@ -5,25 +5,27 @@ both go back to the same moment, so no row is lost or counted twice.
 """
 
 import json
+import os
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import apache_beam as beam
 from apache_beam.io.iobase import RestrictionProgress, RestrictionTracker
 from apache_beam.io.watermark_estimators import ManualWatermarkEstimator
-from apache_beam.metrics import Metrics
 from apache_beam.transforms.window import TimestampedValue
 from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
 
-from beamsketch._rows.rows import Reject, Rows
-from beamsketch.connectors.watermark import EventClock, WatermarkPolicy
+from beamsketch._errors import UsageError
+from beamsketch._rows.spec import RowSpec
+from beamsketch.connectors.files.batch import ParsedBatch
+from beamsketch.connectors.files.storage import is_remote
+from beamsketch.connectors.reading import REJECTS, ROWS, emit, source_outputs
+from beamsketch.connectors.watermark import WatermarkPolicy, WatermarkTracker
 
-ROWS, REJECTS = "rows", "rejects"
-
-_TURN_SECONDS = 0.5
+_CALL_SECONDS = 0.5
 """Flink neither checkpoints nor moves the watermark until a call returns, so calls are kept short."""
 
 _START = ""
@@ -37,8 +39,11 @@ def wall_clock() -> int:
 class Feed(ABC):
     """Reads on from a position. It is pickled before its first poll, so it connects lazily."""
 
+    spec: RowSpec
+    """How it parses rows. This may be replaced until the pipeline runs."""
+
     @abstractmethod
-    def poll(self, position: dict[str, Any], clock: EventClock) -> list[Rows | Reject]:
+    def poll(self, position: dict[str, Any], clock: WatermarkTracker) -> list[ParsedBatch]:
         """What comes after `position`, which is empty at first. Waits only briefly if nothing does.
 
         Moves `position`, which must stay fit for JSON, and tells `clock` what it saw. The result may be
@@ -47,7 +52,7 @@ class Feed(ABC):
 
     @abstractmethod
     def close(self) -> None:
-        """Lets go of any connection."""
+        """Closes any connection."""
 
 
 @dataclass
@@ -102,10 +107,10 @@ def _stamp(watermark: int | None) -> Timestamp:
 
 
 class _PollFn(beam.DoFn):
-    def __init__(self, feed: Feed, policy: WatermarkPolicy) -> None:
-        self._feed = feed
+    def __init__(self, feed: Feed, policy: WatermarkPolicy, rejects: bool) -> None:
+        self.feed = feed
         self._policy = policy
-        self._rows_read = Metrics.counter("beamsketch", "rows_read")
+        self._rejects = rejects
 
     @beam.DoFn.unbounded_per_element()  # type: ignore[untyped-decorator]
     def process(
@@ -117,46 +122,72 @@ class _PollFn(beam.DoFn):
         cursor = tracker.current_restriction()
         if cursor == _DONE:
             return
-        stored = json.loads(cursor) if cursor != _START else {"position": {}, "clock": EventClock().to_json()}
-        position, clock = stored["position"], EventClock.from_json(stored["clock"])
+        stored = (
+            json.loads(cursor)
+            if cursor != _START
+            else {"position": {}, "clock": WatermarkTracker().to_json()}
+        )
+        position, clock = stored["position"], WatermarkTracker.from_json(stored["clock"])
         estimator.set_watermark(_stamp(clock.watermark))
-        deadline = time.monotonic() + _TURN_SECONDS
+        deadline = time.monotonic() + _CALL_SECONDS
         while time.monotonic() < deadline:
             stamp = _stamp(clock.watermark)
-            outputs = self._feed.poll(position, clock)
+            batches = self.feed.poll(position, clock)
             clock.advance(self._policy, wall_clock())
             ended = clock.has_ended(self._policy)
             cursor = _DONE if ended else json.dumps({"position": position, "clock": clock.to_json()})
             if not tracker.try_claim(cursor):
                 return
-            for output in outputs:
-                if isinstance(output, Reject):
-                    self._rows_read.inc()
-                    yield beam.pvalue.TaggedOutput(REJECTS, TimestampedValue(output, stamp))
-                else:
-                    self._rows_read.inc(output.size)
-                    yield TimestampedValue(output, stamp)
+            for batch in batches:
+                for output in emit(batch, rejects=self._rejects):
+                    if isinstance(output, beam.pvalue.TaggedOutput):
+                        yield beam.pvalue.TaggedOutput(REJECTS, TimestampedValue(output.value, stamp))
+                    else:
+                        yield TimestampedValue(output, stamp)
             if ended:
                 return
             estimator.set_watermark(_stamp(clock.watermark))
         tracker.defer_remainder()
 
     def teardown(self) -> None:
-        self._feed.close()
+        self.feed.close()
 
 
-class Poll(beam.PTransform):
-    """A feed's `.rows` and `.rejects`, in the global window.
+def poll(begin: Any, feed: Feed, policy: WatermarkPolicy, paths: Sequence[str], *, rejects: bool) -> Any:
+    """The `expand` of a live source. Savepoints hold the labels, the number and the tags of these steps.
 
-    Each element is stamped with the watermark as it stood before the element was read. No element is
-    ever late to the runner, and a later step can judge a row's lateness by its batch's stamp alone.
+    Each element is in the global window, stamped with the watermark as it stood before the element was read.
+    So no element is late to the runner, and a later step can judge a row's lateness by its batch's stamp.
     """
+    step = beam.ParDo(_PollFn(feed, policy, rejects))
+    outputs = begin | "Begin" >> beam.Impulse() | "Poll" >> step.with_outputs(REJECTS, main=ROWS)
+    absolute = tuple(path if is_remote(path) else os.path.abspath(path) for path in paths)
+    # ParDo keeps a copy of its DoFn, and it is the copy that is sent to the workers.
+    return source_outputs(outputs, _PolledSource(step.fn.feed, absolute), rejects=rejects)
 
-    def __init__(self, feed: Feed, policy: WatermarkPolicy) -> None:
-        super().__init__()
-        self.feed = feed
-        self.policy = policy
 
-    def expand(self, begin: beam.pvalue.PBegin) -> Any:
-        poll = beam.ParDo(_PollFn(self.feed, self.policy)).with_outputs(REJECTS, main=ROWS)
-        return begin | "Begin" >> beam.Impulse() | "Poll" >> poll
+class _PolledSource:
+    """The `Source` of a feed."""
+
+    stamps_watermark = True
+    inputs = None
+
+    def __init__(self, feed: Feed, paths: tuple[str, ...]) -> None:
+        self.paths = paths
+        self._feed = feed
+        self._has_own_time = feed.spec.time is not None
+
+    def read_again(self) -> None:
+        return None
+
+    def follow_time(self, column: str | None, time_format: str | None, timezone: str) -> None:
+        spec = self._feed.spec
+        if column is None or self._has_own_time:
+            return
+        if not spec.reads_all_columns and column not in spec.values:
+            raise UsageError(f"the column of times, {column!r}, is not among those that the source selects")
+        if spec.time not in (None, column):
+            raise UsageError(
+                f"the watermark cannot follow both {spec.time!r} and {column!r}: give the source its own time"
+            )
+        self._feed.spec = replace(spec, time=column, time_format=time_format, timezone=timezone)

@@ -10,6 +10,7 @@ import sys
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import apache_beam as beam
 
@@ -116,7 +117,7 @@ def _digest(content: object) -> str:
 
 
 class WriteRejects(beam.DoFn):
-    """Counts them, and writes a file for each bundle that has some.
+    """Writes a file for each bundle that has some.
 
     With nowhere to write, it logs the first.
     """
@@ -127,8 +128,8 @@ class WriteRejects(beam.DoFn):
     def start_bundle(self) -> None:
         self._held: list[Reject] = []
 
-    def process(self, reject: Reject) -> None:
-        self._held.append(reject)
+    def process(self, batch: Any) -> None:
+        self._held += (Reject(*row.values()) for row in batch.to_pylist())
         if len(self._held) >= _MOST_REJECTS:
             self.finish_bundle()
 
@@ -136,7 +137,6 @@ class WriteRejects(beam.DoFn):
         held, self._held = self._held, []
         if not held:
             return
-        beam.metrics.Metrics.counter(NAMESPACE, "rows_rejected").inc(len(held))
         rows = list(map(rejects.as_row, held))
         for output in self._outputs:
             output.write(_digest(rows), Table(rejects.COLUMNS, rows))

@@ -4,7 +4,6 @@ import fnmatch
 import glob
 import hashlib
 import os
-import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,25 +11,21 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.utils.timestamp import MAX_TIMESTAMP
 
-from beamsketch._engine.clock import format_time
 from beamsketch._engine.packs import LiveRouting
 from beamsketch._engine.partials import Partials
-from beamsketch._engine.screen import Screen
 from beamsketch._engine.summary import Summary
-from beamsketch._engine.windows import Whole, merges
-from beamsketch._errors import UsageError, needing_extra
-from beamsketch._rows.encoded import EncodedRows
-from beamsketch._rows.rows import Reject, Rows
+from beamsketch._engine.validator import RowValidator
+from beamsketch._engine.windows import merges
+from beamsketch._errors import UsageError
+from beamsketch._rows.rejects import rejects_batch
 from beamsketch._rows.spec import RowSpec
-from beamsketch._rows.times import checked_format
-from beamsketch.connectors.files.follow import FollowFiles
 from beamsketch.connectors.files.output.formats import STANDARD_OUTPUT
 from beamsketch.connectors.files.output.staging import refuse_overwriting
 from beamsketch.connectors.files.storage import is_remote
-from beamsketch.connectors.kafka.options import KafkaTopic
-from beamsketch.connectors.polling import REJECTS
+from beamsketch.connectors.reading import REJECTS
 from beamsketch.pipelines.batch import describe
 from beamsketch.pipelines.job.model import Job
+from beamsketch.pipelines.job_source import read_live
 from beamsketch.pipelines.launch.runners import Engine
 from beamsketch.pipelines.outputs import Layout, check_services, send_to
 from beamsketch.pipelines.pane_outputs import WritePanes, WriteRejects, for_workers
@@ -41,17 +36,17 @@ from beamsketch.transforms.shuffle import NAMESPACE, in_global_window
 
 def run_stream(job: Job) -> dict[str, int]:
     """Gives the run's counters, if it ever ends."""
-    summary, spec = job.resolve()
+    job.resolve()
     engine = Engine(job, job.source.kind, is_endless=job.source.stop_after_idle is None)
     engine.require_reach([*job.source.path, job.rejects])
     pipeline = engine.pipeline()
-    read = pipeline | "Read" >> _source(job, summary, spec, engine.is_dry_run)
+    read = pipeline | "Read" >> read_live(job, connect=not engine.is_dry_run)
     summarize_stream(read, job, check=not engine.is_dry_run)
     return engine.run(pipeline)
 
 
 def summarize_stream(read: Any, job: Job, *, check: bool = True) -> None:
-    """All that follows the source, which has `.rows` and `.rejects`."""
+    """All that follows the source, which has "rows" and "rejects"."""
     summary, spec = job.resolve()
     schedule = job.schedule(summary)
     targets, services = file_targets(job, job.rejects), services_of(job)
@@ -72,8 +67,8 @@ def summarize_stream(read: Any, job: Job, *, check: bool = True) -> None:
     if check:
         check_services(services, layout)
 
-    build = beam.ParDo(_BuildPartials(summary, schedule.shards, job.source.path[0]))
-    built = read.rows | "BuildPartials" >> build.with_outputs(REJECTS, main="packs")
+    build = beam.ParDo(_BuildPartials(summary, spec, schedule.shards))
+    built = read["rows"] | "BuildPartials" >> build.with_outputs(REJECTS, main="packs")
     built.packs.element_type = beam.typehints.Tuple[int, bytes]
     panes = built.packs | FirePanes(summary, schedule, stamped=job.source.kind != "pubsub")
     send_to(
@@ -82,36 +77,8 @@ def summarize_stream(read: Any, job: Job, *, check: bool = True) -> None:
         layout,
     )
     # Two steps and no Flatten, which Prism mishandles on unbounded input.
-    read.rejects | "WriteUnread" >> beam.ParDo(WriteRejects(targets))
+    read["rejects"] | "WriteUnread" >> beam.ParDo(WriteRejects(targets))
     built.rejects | "WriteRefused" >> beam.ParDo(WriteRejects(targets))
-
-
-def _source(job: Job, summary: Summary, spec: RowSpec, is_dry_run: bool) -> Any:
-    source = job.source
-    if source.kind == "follow":
-        return FollowFiles(source.file_options(), spec, job.watermark_policy())
-    checked_format(spec.time_format)
-    is_delimited = source.columns is not None or source.delimiter is not None
-    layout: dict[str, Any] = {
-        "format": source.format or ("csv" if is_delimited else "json"),
-        "columns": source.columns,
-        "delimiter": source.delimiter,
-    }
-    if source.kind == "pubsub":
-        from beamsketch.connectors.gcp.pubsub import ReadPubSub
-
-        return ReadPubSub(source.path[0], spec, **layout)
-    with needing_extra("kafka", "Kafka"):
-        from beamsketch.connectors.kafka.cluster import check_topic
-        from beamsketch.connectors.kafka.source import ReadKafka
-    topic = KafkaTopic(source.path[0], source.settings, source.secrets)
-    record_time = spec.time is None and not isinstance(summary.windows, Whole)
-    reader = ReadKafka(
-        topic, spec, job.watermark_policy(), start=source.start, record_time=record_time, **layout
-    )
-    if not is_dry_run:
-        check_topic(topic)
-    return reader
 
 
 def _refuse_reading_back(job: Job, targets: Sequence[Target]) -> None:
@@ -132,27 +99,25 @@ def _refuse_reading_back(job: Job, targets: Sequence[Target]) -> None:
 
 
 class _BuildPartials(beam.DoFn):
-    def __init__(self, summary: Summary, shards: int, source_name: str) -> None:
+    def __init__(self, summary: Summary, spec: RowSpec, shards: int) -> None:
         self._summary = summary
         self._routing = LiveRouting(shards)
-        self._screen = Screen(summary)
-        self._source_name = source_name
+        self._validator = RowValidator(summary, spec, is_stream=True, bad_rows="keep")
 
     def start_bundle(self) -> None:
         self._partials = Partials(self._summary, strict=False, routing=self._routing)
         self._earliest = MAX_TIMESTAMP
 
-    def process(self, rows: Rows, timestamp: Any = beam.DoFn.TimestampParam) -> Iterator[Any]:
-        if not rows.size:
-            return
+    def process(self, batch: Any, timestamp: Any = beam.DoFn.TimestampParam) -> Iterator[Any]:
         self._earliest = min(self._earliest, timestamp)
-        batch, faults = self._screen.sift(EncodedRows.of(rows))
-        for reason, shown in faults:
-            place = f"read at {format_time(time.time_ns() // 1000)}"
-            yield beam.pvalue.TaggedOutput(REJECTS, Reject(self._source_name, place, reason, shown))
-        if batch.size:
-            beam.metrics.Metrics.counter(NAMESPACE, "rows_used").inc(batch.size)
-            yield from in_global_window(self._partials.add_batch(batch), self._earliest)
+        checked = self._validator.split(batch)
+        used, rejected = checked.rows.size, len(checked.rejects)
+        for name, rows in (("rows_read", used + rejected), ("rows_used", used), ("rows_rejected", rejected)):
+            beam.metrics.Metrics.counter(NAMESPACE, name).inc(rows)
+        if rejected:
+            yield beam.pvalue.TaggedOutput(REJECTS, rejects_batch(checked.rejects))
+        if used:
+            yield from in_global_window(self._partials.add_batch(checked.rows), self._earliest)
 
     def finish_bundle(self) -> Iterator[Any]:
         return in_global_window(self._partials.finish(), self._earliest)

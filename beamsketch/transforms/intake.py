@@ -1,7 +1,7 @@
 """Gathers a user's elements (dicts, Beam Rows or Arrow batches) into partial sketches."""
 
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -12,18 +12,15 @@ from apache_beam.utils.timestamp import MAX_TIMESTAMP, MIN_TIMESTAMP
 
 from beamsketch._engine.packs import LiveRouting, Pack
 from beamsketch._engine.partials import Partials
-from beamsketch._engine.refusals import with_refusals
 from beamsketch._engine.summary import Summary
+from beamsketch._engine.validator import RowValidator
 from beamsketch._engine.windows import Given, Whole
-from beamsketch._errors import DataError, suggest
-from beamsketch._rows.prepare import prepare
-from beamsketch._rows.rows import Column
+from beamsketch._errors import DataError
 from beamsketch._rows.spec import RowSpec
 from beamsketch.transforms.shuffle import NAMESPACE, in_global_window
 
 _LOG = logging.getLogger(__name__)
 _BATCH_ROWS = 1 << 15
-_ABSENT = object()
 
 
 class BuildPartials(beam.DoFn):
@@ -31,9 +28,10 @@ class BuildPartials(beam.DoFn):
         self, summary: Summary, spec: RowSpec, routing: LiveRouting | None, skip_bad_rows: bool
     ) -> None:
         self._summary = summary
-        self._spec = with_refusals(spec, summary) if skip_bad_rows else spec
+        self._validator = RowValidator(
+            summary, spec, is_stream=routing is not None, bad_rows="keep" if skip_bad_rows else "fail"
+        )
         self._routing = routing
-        self._skip_bad_rows = skip_bad_rows
         self._inherits = isinstance(summary.windows, Given)
         self._uses_timestamps = spec.time is None and not isinstance(summary.windows, Whole | Given)
         self._counters = [
@@ -74,81 +72,35 @@ class BuildPartials(beam.DoFn):
     def _add_table(self, table: Any, spans: list[tuple[int, int]]) -> Iterator[Pack]:
         if not isinstance(table, pa.RecordBatch | pa.Table):
             table = pa.table(table)
-        self._partials.census.fields.update(self._spec.needed)
-        for start in range(0, table.num_rows, 8 * _BATCH_ROWS):
-            part = table.slice(start, 8 * _BATCH_ROWS)
-            columns = {name: _arrow_column(part, name) for name in self._spec.needed}
-            yield from self._add(columns, part.num_rows, spans)
+        if len(table) <= 8 * _BATCH_ROWS:
+            yield from self._add(table, spans)
+        else:
+            for start in range(0, table.num_rows, 8 * _BATCH_ROWS):
+                yield from self._add(table.slice(start, 8 * _BATCH_ROWS), spans)
 
     def _add_records(self) -> Iterator[Pack]:
         records, spans = self._records, self._spans
         self._records, self._spans = [], []
-        if records:
-            fields = self._partials.census.fields
-            fields.update(_field_names(records[0])[:100] or ["(none)"])
-            columns: dict[str, Column] = {}
-            for name in self._spec.needed:
-                cells = [
-                    record[name] if type(record) is dict and name in record else _field(record, name)
-                    for record in records
-                ]
-                columns[name] = [None if cell is _ABSENT else cell for cell in cells]
-                if any(cell is not _ABSENT for cell in cells):
-                    fields.add(name)
-                elif name in (self._spec.time, self._spec.weight):
-                    self._partials.census.refuse_absent((name,))
-            yield from self._add(columns, len(records), spans)
+        return self._add(records, spans)
 
-    def _add(self, columns: dict[str, Column], size: int, spans: list[tuple[int, int]]) -> Iterator[Pack]:
+    def _add(self, element: Any, spans: list[tuple[int, int]]) -> Iterator[Pack]:
         """`spans` has the Beam time or window of each row, or one for all, or none if it is not needed."""
-        rows, faults = prepare(columns, size, self._spec)
-        if faults:
-            if not self._skip_bad_rows:
-                raise DataError(
-                    f"{faults[0][1].rstrip('.')}. To go on past bad rows, give skip_bad_rows=True"
-                )
-            _LOG.warning("Skipped %d bad rows. The first: %s", len(faults), faults[0][1])
-        ends = None
-        if spans:
-            starts, ends = np.delete(
-                np.broadcast_to(np.array(spans, np.int64), (size, 2)), [at for at, _ in faults], 0
-            ).T.copy()
+        if not len(element):
+            return
+        checked = self._validator.split(element)
+        rows, rejects = checked.rows, checked.rejects
+        self._partials.census.fields |= self._validator.fields
+        if rejects:
+            _LOG.warning("Skipped %d bad rows. The first: %s", len(rejects), rejects[0].reason)
+        if spans and (self._inherits or rows.times is None):
+            every = np.broadcast_to(np.array(spans, np.int64), (len(element), 2))
+            starts, ends = (every if checked.kept is None else every[checked.kept]).T.copy()
             if self._uses_timestamps and starts.min(initial=0) < MIN_TIMESTAMP.micros + 1000:
                 raise DataError(
                     "the rows have no Beam timestamps to window them by: name a column with `time=`"
                 )
-            rows = replace(rows, times=starts)
-        for counter, number in zip(self._counters, (size, rows.size, len(faults)), strict=True):
+            rows = replace(rows, times=starts, ends=ends if self._inherits else None)
+        for counter, number in zip(self._counters, (len(element), rows.size, len(rejects)), strict=True):
             counter.inc(number)
-        return self._partials.add(rows, ends if self._inherits else None)
-
-
-def _field(record: Any, name: str) -> Any:
-    """A field, or with dots one inside another."""
-    if isinstance(record, Mapping):
-        found = record.get(name, _ABSENT)
-    else:
-        found = getattr(record, name) if name in _field_names(record) else _ABSENT
-    if found is _ABSENT and "." in name:
-        outer, inner = name.split(".", 1)
-        parent = _field(record, outer)
-        if isinstance(parent, Mapping) or hasattr(parent, "_fields") or hasattr(parent, "__dict__"):
-            return _field(parent, inner)
-    return found
-
-
-def _field_names(record: Any) -> list[str]:
-    if isinstance(record, Mapping):
-        return list(map(str, record))
-    for names in ("_fields", "__dataclass_fields__", "__dict__"):
-        if hasattr(record, names):
-            return list(getattr(record, names))
-    raise DataError(f"a row must be a dict, a Beam Row or an Arrow batch, not {type(record).__name__}")
-
-
-def _arrow_column(table: Any, name: str) -> Column:
-    while name not in table.schema.names and any(pa.types.is_struct(kind) for kind in table.schema.types):
-        table = pa.table(table).flatten()
-    if name not in table.schema.names:
-        raise DataError(f"the Arrow batch has no column {name!r}. {suggest(name, table.schema.names)}")
-    return table.column(name)
+        if rows.size:
+            yield from self._partials.add_batch(rows)

@@ -22,6 +22,10 @@ class Source(Protocol):
         None for a live source.
         """
 
+    @property
+    def paths(self) -> tuple[str, ...]:
+        """The absolute paths or the URLs that are read. They identify a stream across restarts."""
+
     def read_again(self) -> beam.PTransform | None:
         """A root transform that reads the same rows a second time, without rejects or row counters.
 
@@ -31,7 +35,7 @@ class Source(Protocol):
     def follow_time(self, column: str | None, time_format: str | None, timezone: str) -> None:
         """Names the column of event times, from which a live source with no `time=` takes its watermark.
 
-        `column` is None where the rows are windowed by the timestamps of their records.
+        With None for `column`, nothing changes.
         """
 
 

@@ -13,7 +13,7 @@ from beamsketch.connectors.files import lines, streams
 from beamsketch.connectors.files.csv import scanner
 from beamsketch.connectors.files.options import FileOptions
 from beamsketch.connectors.files.plan import plan
-from beamsketch.connectors.messages import parse_messages
+from beamsketch.connectors.messages import MessageParser
 
 Cells: TypeAlias = tuple[Any, ...] | None
 """The wanted cells of a record, or None if it was rejected."""
@@ -61,7 +61,8 @@ def read_file(
 
 
 def read_messages(payloads: Sequence[bytes], names: Sequence[str], **options: Any) -> list[Cells]:
-    rows, bad = parse_messages(payloads, RowSpec(tuple(names)), **options)
+    batch = MessageParser("messages", RowSpec(tuple(names)), **options).parse(payloads, str)
+    rows, bad = batch.rows, batch.faults
     found: list[Cells] = [*_as_rows([rows.columns[name] for name in names])]
     for index, _ in bad:
         found.insert(index, None)

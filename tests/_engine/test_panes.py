@@ -1,8 +1,6 @@
-import pickle
 import random
 
 import numpy as np
-import pyarrow as pa
 import pytest
 
 from beamsketch._engine.metrics import parse_metrics
@@ -10,10 +8,8 @@ from beamsketch._engine.packs import LiveRouting, unpack
 from beamsketch._engine.panes import OpenWindows
 from beamsketch._engine.partials import Partials
 from beamsketch._engine.schedule import END_OF_TIME, SECOND, Schedule
-from beamsketch._engine.screen import Screen
 from beamsketch._engine.summary import Summary
 from beamsketch._engine.windows import parse_windows
-from beamsketch._rows.encoded import EncodedRows
 from beamsketch._rows.rows import Rows
 from tests import exact
 
@@ -85,22 +81,3 @@ def test_a_windows_state_does_not_grow_with_its_bundles():
         state.absorb(partials_of(summary, exact.visits(rng, 50)))
         sizes.append(len(state.to_bytes()))
     assert sizes[-1] < 1.2 * sizes[19]
-
-
-def test_the_screen_holds_a_column_to_its_commonest_sort_of_value():
-    screen = pickle.loads(pickle.dumps(Screen(Summary(METRICS, (), parse_windows()))))
-    rows = Rows(5, {"user": ["7", 1, None, 2.5, 3]}, weights=np.array([1, 1, 1, 1, 2**41]))
-    good, faults = screen.sift(EncodedRows.of(rows))
-    assert good.columns["user"].compact().decode() == [1, None, 2.5]
-    assert [shown for _, shown in faults] == ['{"user": "7"}', '{"user": 3}']
-    assert "--type user=text" in faults[0][0]
-    assert "2^40" in faults[1][0]
-    good, faults = screen.sift(EncodedRows.of(Rows(2, {"user": pa.array(["a", "b"])})))
-    assert (good.size, len(faults)) == (0, 2)
-
-
-def test_one_odd_first_message_does_not_fix_a_columns_sort_for_good():
-    screen = Screen(Summary(METRICS, (), parse_windows()))
-    batches = [[7, None, None, None], ["a"], ["b", "c"], [8], ["d"] * 10, [9] * 5]
-    kept = [screen.sift(EncodedRows.of(Rows(len(users), {"user": users})))[0].size for users in batches]
-    assert kept == [4, 0, 2, 0, 10, 0]

@@ -13,8 +13,9 @@ from apache_beam.transforms.window import TimestampedValue
 
 from beamsketch.connectors.files.output.formats import Table
 from beamsketch.connectors.gcp.bigquery import bigquery_rows, bigquery_schema
-from beamsketch.connectors.gcp.pubsub import ParseMessages
+from beamsketch.connectors.gcp.pubsub import parse_published
 from beamsketch.pipelines.job.model import Job
+from beamsketch.pipelines.job_source import pubsub_parser
 from beamsketch.pipelines.launch.runner_options import choose_runner
 from beamsketch.pipelines.outputs import columns_of
 from beamsketch.pipelines.stream import summarize_stream
@@ -49,8 +50,7 @@ def run_story(window):
         .advance_watermark_to_infinity()
     )
     with beam.Pipeline(BundleBasedDirectRunner(), PipelineOptions(["--streaming"])) as pipeline:
-        parse = beam.ParDo(ParseMessages(job.source.path[0], job.resolve()[1]))
-        summarize_stream(pipeline | story | parse.with_outputs("rejects", main="rows"), job)
+        summarize_stream(parse_published(pipeline | story, pubsub_parser(job)), job)
 
 
 def test_a_file_for_each_window_and_pane_and_the_rejects(cli, capfd):

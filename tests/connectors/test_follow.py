@@ -5,10 +5,11 @@ import pytest
 from beamsketch._errors import UsageError
 from beamsketch._rows.rows import Reject, Rows
 from beamsketch._rows.spec import RowSpec
-from beamsketch.connectors.files.follow import FollowFiles
+from beamsketch.connectors import ReadFiles
+from beamsketch.connectors.files.follow import FollowFeed
 from beamsketch.connectors.files.options import FileOptions
 from beamsketch.connectors.polling import wall_clock
-from beamsketch.connectors.watermark import SECOND, EventClock, WatermarkPolicy
+from beamsketch.connectors.watermark import SECOND, WatermarkPolicy, WatermarkTracker
 
 SPEC = RowSpec(values=("user",), time="at")
 START = 1_356_998_400
@@ -28,13 +29,15 @@ def rejects(outputs):
 
 class Follower:
     def __init__(self, path, position=None):
-        self.feed = FollowFiles(FileOptions((str(path),)), SPEC, interval=0).feed
-        self.position, self.clock = position or {}, EventClock()
+        self.feed = FollowFeed(FileOptions((str(path),)), SPEC, interval=0)
+        self.position, self.clock = position or {}, WatermarkTracker()
 
     def poll(self, times=12):
         outputs = []
         for _ in range(times):
-            found = self.feed.poll(self.position, self.clock)
+            batches = self.feed.poll(self.position, self.clock)
+            found = [bad for batch in batches for bad in batch.rejects()]
+            found += [batch.rows for batch in batches if batch.rows.size]
             for rows in found:
                 if isinstance(rows, Rows) and self.clock.watermark is not None:
                     assert rows.times.min() >= self.clock.watermark
@@ -111,4 +114,4 @@ def test_files_that_are_cleared_away_are_forgotten(tmp_path):
 @pytest.mark.parametrize("path", ["-", "no-such-folder", __file__])
 def test_only_folders_and_globs_can_be_followed(path):
     with pytest.raises(UsageError, match="a folder or a glob"):
-        Follower(path)
+        ReadFiles(path, follow=True)

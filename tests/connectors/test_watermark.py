@@ -6,19 +6,19 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from beamsketch._errors import UsageError
-from beamsketch.connectors.watermark import SECOND, EventClock, WatermarkPolicy
+from beamsketch.connectors.watermark import SECOND, WatermarkPolicy, WatermarkTracker
 
 NOW = 1_800_000_000
 POLICY = WatermarkPolicy(max_delay=5, idle_after=10)
 
 
-def see(clock, lane, *seconds):
-    clock.observe(lane, np.array(seconds, np.int64) * SECOND, NOW * SECOND)
+def see(clock, partition, *seconds):
+    clock.observe(partition, np.array(seconds, np.int64) * SECOND, NOW * SECOND)
 
 
-def empty(clock, lane, seconds):
-    clock.confirm_empty(lane, NOW * SECOND)
-    clock.confirm_empty(lane, (NOW + seconds) * SECOND)
+def empty(clock, partition, seconds):
+    clock.confirm_empty(partition, NOW * SECOND)
+    clock.confirm_empty(partition, (NOW + seconds) * SECOND)
 
 
 def mark(clock, after=0):
@@ -28,10 +28,10 @@ def mark(clock, after=0):
 
 @pytest.fixture
 def clock():
-    return EventClock()
+    return WatermarkTracker()
 
 
-def test_the_slowest_lane_decides(clock):
+def test_the_slowest_partition_decides(clock):
     see(clock, "a", 990, 1000)
     see(clock, "b", 90, 100)
     assert mark(clock) == 95
@@ -43,7 +43,7 @@ def test_a_backlog_that_has_not_been_read_holds_the_watermark_however_long(clock
     assert mark(clock, after=10**6) is None
 
 
-def test_an_empty_lane_is_waited_for_and_then_passed_over(clock):
+def test_an_empty_partition_is_waited_for_and_then_passed_over(clock):
     see(clock, "a", 990, 1000)
     empty(clock, "b", 9)
     assert mark(clock) is None
@@ -51,7 +51,7 @@ def test_an_empty_lane_is_waited_for_and_then_passed_over(clock):
     assert mark(clock) == 995
 
 
-def test_a_lane_that_wakes_holds_the_watermark_but_does_not_turn_it_back(clock):
+def test_a_partition_that_wakes_holds_the_watermark_but_does_not_turn_it_back(clock):
     see(clock, "a", 990, 1000)
     empty(clock, "b", 10)
     mark(clock)
@@ -60,9 +60,9 @@ def test_a_lane_that_wakes_holds_the_watermark_but_does_not_turn_it_back(clock):
     assert mark(clock) == 995
 
 
-def test_after_a_silence_every_lane_is_waited_for_again(clock):
-    for lane in "ab":
-        empty(clock, lane, 60)
+def test_after_a_silence_every_partition_is_waited_for_again(clock):
+    for partition in "ab":
+        empty(clock, partition, 60)
     assert mark(clock) is None
     see(clock, "a", 990, 1000)
     assert mark(clock) is None
@@ -94,8 +94,8 @@ def test_a_fast_producer_clock_counts_as_now(clock):
 def test_when_all_is_idle_time_goes_on_from_the_newest_row(clock):
     see(clock, "a", 100, 5000)
     see(clock, "b", 100, 100)
-    for lane in "ab":
-        empty(clock, lane, 70)
+    for partition in "ab":
+        empty(clock, partition, 70)
     assert mark(clock, after=70) == 5000 + 60 - 5
 
 
@@ -106,7 +106,7 @@ def test_a_single_row_is_enough_once_idle(clock):
     assert mark(clock) == 95
 
 
-def test_the_stream_ends_only_when_every_lane_has_been_empty(clock):
+def test_the_stream_ends_only_when_every_partition_has_been_empty(clock):
     policy = WatermarkPolicy(stop_after_idle=3)
     assert not clock.has_ended(policy)
     empty(clock, "a", 3)
@@ -119,15 +119,15 @@ def test_the_stream_ends_only_when_every_lane_has_been_empty(clock):
 
 @given(st.lists(st.tuples(st.sampled_from("abc"), st.integers(0, 200), st.integers(0, 5)), max_size=60))
 def test_no_row_within_the_delay_is_late_though_the_clock_is_stored_between_rows(steps):
-    clock, newest = EventClock(), dict.fromkeys("abc", 0)
-    for lane in newest:
-        clock.expect(lane)
-    for lane, step, delay in steps:
-        newest[lane] += step
-        assert clock.watermark is None or (newest[lane] - delay) * SECOND >= clock.watermark
-        see(clock, lane, newest[lane] - delay)
+    clock, newest = WatermarkTracker(), dict.fromkeys("abc", 0)
+    for partition in newest:
+        clock.expect(partition)
+    for partition, step, delay in steps:
+        newest[partition] += step
+        assert clock.watermark is None or (newest[partition] - delay) * SECOND >= clock.watermark
+        see(clock, partition, newest[partition] - delay)
         mark(clock)
-        stored = EventClock.from_json(json.loads(json.dumps(clock.to_json())))
+        stored = WatermarkTracker.from_json(json.loads(json.dumps(clock.to_json())))
         assert stored == clock
         clock = stored
 

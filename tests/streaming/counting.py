@@ -8,9 +8,7 @@ import apache_beam as beam
 from apache_beam.transforms import userstate
 from apache_beam.transforms.timeutil import TimeDomain
 
-from beamsketch._rows.spec import RowSpec
-
-SPEC = RowSpec(values=("user",), time="at")
+COLUMNS = {"select": "user", "time": "at", "max_delay": "0s", "rejects": True}
 HOUR = 3600
 FIRST_HOUR = 376_944  # 2013-01-01T00:00Z
 
@@ -22,7 +20,8 @@ def events(hour, count=60):
 
 
 def _per_hour(rows, stamp=beam.DoFn.TimestampParam):
-    for hour, count in Counter((rows.times // (HOUR * 10**6)).tolist()).items():
+    times = rows["_event_time"].cast("int64").to_numpy()
+    for hour, count in Counter((times // (HOUR * 10**6)).tolist()).items():
         if (hour + 1) * HOUR <= stamp:
             yield beam.pvalue.TaggedOutput("late", (hour - FIRST_HOUR, count))
         else:
@@ -45,6 +44,10 @@ class _CloseHours(beam.DoFn):
         state.write(counts)
 
 
+def _places_and_rows(rejects):
+    return [(bad["place"], bad["row"]) for bad in rejects.to_pylist()]
+
+
 def _append(element, path):
     with open(path, "a") as file:
         file.write(json.dumps(element) + "\n")
@@ -60,13 +63,13 @@ class Counts:
         def build(pipeline):
             # A transform remembers its pipeline, and a resumed job builds another.
             read = pipeline | "Read" >> copy.copy(source)
-            split = read.rows | beam.FlatMap(_per_hour).with_outputs("late", main="counted")
+            split = read["rows"] | beam.FlatMap(_per_hour).with_outputs("late", main="counted")
             keyed = split.counted | beam.Map(tuple).with_output_types(tuple[int, tuple[int, int]])
             outputs = {
                 "closed": keyed | beam.ParDo(_CloseHours()),
-                "read": read.rows | "Size" >> beam.Map(lambda rows: rows.size),
+                "read": read["rows"] | "Size" >> beam.Map(len),
                 "late": split.late,
-                "rejects": read.rejects | "Fields" >> beam.Map(lambda bad: (bad.place, bad.row)),
+                "rejects": read["rejects"] | "Fields" >> beam.FlatMap(_places_and_rows),
             }
             for name, output in outputs.items():
                 output | name >> beam.Map(_append, str(self.folder / name))

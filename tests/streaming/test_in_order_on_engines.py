@@ -4,10 +4,7 @@ import random
 import apache_beam as beam
 from apache_beam.transforms import window
 
-from beamsketch._rows.spec import RowSpec
-from beamsketch.connectors.files.follow import FollowFiles
-from beamsketch.connectors.files.options import FileOptions
-from beamsketch.connectors.watermark import WatermarkPolicy
+from beamsketch.connectors import ReadFiles
 from beamsketch.sequential import GreedyMatching
 from beamsketch.transforms import InOrder
 from tests.streaming.counting import FIRST_HOUR, HOUR, Counts, _append
@@ -38,16 +35,15 @@ def test_windows_close_in_order_while_the_stream_is_open(engine, tmp_path):
         (inbox / ".partial").rename(inbox / name)
 
     def keyed(rows):
-        columns = (rows.columns[name].to_pylist() for name in ("key", "a", "b"))
-        for time, key, *edge in zip(rows.times.tolist(), *columns, strict=True):
+        columns = (rows[name].to_pylist() for name in ("key", "a", "b"))
+        for time, key, *edge in zip(rows["_event_time"].cast("int64").to_pylist(), *columns, strict=True):
             yield window.TimestampedValue((key, tuple(edge)), time // 10**6)
 
     def placed(key, value, held=beam.DoFn.WindowParam):
         return key, (int(held.start) - START) // HOUR, getattr(value, "edges", value)
 
     def build(pipeline):
-        spec, policy = RowSpec(("key", "a", "b"), time="at"), WatermarkPolicy(max_delay=600)
-        rows = (pipeline | FollowFiles(FileOptions((str(inbox),)), spec, policy, interval=0.2)).rows
+        rows = pipeline | ReadFiles(inbox, select=["key", "a", "b"], follow=True, time="at", max_delay="10m")
         pairs = rows | beam.FlatMap(keyed) | beam.WindowInto(window.FixedWindows(HOUR))
         results, steps, late = pairs | InOrder(GreedyMatching())
         # Grouping shows that no step comes out behind the end of its window.

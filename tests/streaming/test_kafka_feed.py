@@ -9,40 +9,47 @@ from apache_beam.internal.cloudpickle import cloudpickle
 from confluent_kafka.admin import AdminClient, NewPartitions
 
 from beamsketch._errors import DataError
-from beamsketch._rows.rows import Reject, Rows
+from beamsketch._rows.rows import Reject
 from beamsketch.connectors.kafka.cluster import check_topic
 from beamsketch.connectors.kafka.options import KafkaTopic
 from beamsketch.connectors.kafka.source import ReadKafka
-from beamsketch.connectors.watermark import EventClock
-from tests.streaming.counting import SPEC, events
+from beamsketch.connectors.watermark import WatermarkTracker
+from tests.streaming.counting import COLUMNS, events
 from tests.streaming.engines import eventually
 
 
 class Reader:
     def __init__(self, source):
-        self.feed, self.position, self.clock = source.feed, {}, EventClock()
+        self.feed, self.position, self.clock = source._feed(), {}, WatermarkTracker()
 
     def poll(self):
         return self.feed.poll(self.position, self.clock)
 
     def is_caught_up(self):
-        return self.clock.lanes and all(lane.empty_for >= 0 for lane in self.clock.lanes.values())
+        return self.clock.partitions and all(
+            partition.empty_for >= 0 for partition in self.clock.partitions.values()
+        )
 
     def drain(self, least=0):
         """The users and rejects read, once there are `least` of them and nothing more waits."""
         users, self.rejects, self.times = [], [], []
 
         def done():
-            for output in self.poll():
-                if isinstance(output, Rows):
-                    users.extend(output.columns["user"].to_pylist())
-                    self.times.extend(output.times.tolist())
-                else:
-                    self.rejects.append(output)
+            for batch in self.poll():
+                if batch.rows.size:
+                    users.extend(batch.to_arrow()["user"].to_pylist())
+                    self.times.extend(batch.to_arrow()["_event_time"].cast("int64").to_pylist())
+                self.rejects += batch.rejects()
             return len(users) + len(self.rejects) >= least and self.is_caught_up()
 
         eventually(done, 60)
         return sorted(users)
+
+
+def source_of(topic, **options):
+    if isinstance(topic, KafkaTopic):
+        options |= {"settings": topic.settings, "secrets": topic.secrets}
+    return ReadKafka(topic.url, **COLUMNS | options)
 
 
 @pytest.fixture
@@ -50,11 +57,7 @@ def reader():
     made = []
 
     def make(topic, **options):
-        made.append(
-            Reader(
-                ReadKafka(topic if isinstance(topic, KafkaTopic) else KafkaTopic(topic.url), SPEC, **options)
-            )
-        )
+        made.append(Reader(source_of(topic, **options)))
         return made[-1]
 
     yield make
@@ -93,7 +96,7 @@ def test_an_earlier_position_is_read_again(topic, reader):
 
 def test_csv_with_the_time_of_the_record(topic, reader):
     topic.send(0, [b"x,ann", b"too,many,cells", None, b'x,"b,ob"'], timestamp=1_356_998_400_123)
-    read = reader(topic, record_time=True, format="csv", columns=("other", "user"))
+    read = reader(topic, time=None, format="csv", columns=("other", "user"))
     assert read.drain(4) == ["ann", "b,ob"]
     assert read.times == [1_356_998_400_123_000] * 2
     assert all(isinstance(reject, Reject) and reject.reason for reject in read.rejects)
@@ -141,9 +144,9 @@ def test_sasl_over_tls_keeps_the_password_out_of_the_graph(kafka, topic, reader,
     assert reader(secure(kafka, topic)).drain(1) == ["u0"]
 
     pipeline = beam.Pipeline(runner="FnApiRunner")
-    read = pipeline | ReadKafka(secure(kafka, topic), SPEC)
+    read = pipeline | source_of(secure(kafka, topic))
     # The graph holds the DoFn compressed, so the search is in a plain pickle of it.
-    stored = cloudpickle.dumps(read.rows.producer.transform.fn)
+    stored = cloudpickle.dumps(read["rows"].producer.transform.fn)
     assert b"PASSWORD" in stored
     assert kafka.password.encode() not in stored
 

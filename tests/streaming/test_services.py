@@ -3,10 +3,9 @@ from pathlib import Path
 
 import psycopg
 
-from beamsketch.connectors.kafka.options import KafkaTopic
 from beamsketch.connectors.kafka.source import ReadKafka
 from scripts.services import Postgres
-from tests.streaming.counting import SPEC, Counts, events
+from tests.streaming.counting import COLUMNS, Counts, events
 
 
 def listeners(process):
@@ -24,7 +23,7 @@ def test_every_server_listens_on_loopback_only(flink, flink_job_server, kafka, p
     # The task manager opens its ports for workers only while a job runs.
     counts = Counts(flink.folder)
     topic.send(0, events(0))
-    flink.submit(counts.of(ReadKafka(KafkaTopic(topic.url), SPEC)))
+    flink.submit(counts.of(ReadKafka(topic.url, **COLUMNS)))
     flink.wait_for(lambda: counts.written("read"))
     servers = [flink.cluster.job_manager, flink.cluster.task_manager, flink_job_server.server]
     for process in (*servers, kafka.broker, postgres.server, prism_server.server):

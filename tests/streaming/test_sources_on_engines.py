@@ -2,12 +2,8 @@ import json
 
 import pytest
 
-from beamsketch.connectors.files.follow import FollowFiles
-from beamsketch.connectors.files.options import FileOptions
-from beamsketch.connectors.kafka.options import KafkaTopic
-from beamsketch.connectors.kafka.source import ReadKafka
-from beamsketch.connectors.watermark import WatermarkPolicy
-from tests.streaming.counting import SPEC, Counts, events
+from beamsketch.connectors import ReadFiles, ReadKafka
+from tests.streaming.counting import COLUMNS, Counts, events
 
 
 @pytest.fixture
@@ -19,7 +15,7 @@ def test_kafka_windows_close_while_the_topic_is_open(engine, topic, counts):
     far_ahead = {"at": "2099-01-01T00:00:00Z", "user": "stray"}
     topic.send(0, [*events(0), far_ahead, b"not json", *events(1), *events(2, 6)])
     topic.send(1, [*reversed(events(0, 30)), *events(1, 30)])
-    source = ReadKafka(KafkaTopic(topic.url), SPEC, WatermarkPolicy(max_delay=600, idle_after=1))
+    source = ReadKafka(topic.url, **COLUMNS | {"max_delay": "10m"}, idle_after="1s")
     engine.submit(counts.of(source))
     engine.wait_for(lambda: len(counts.closed()) >= 2)
     assert counts.closed() == [(0, 90), (1, 90)]
@@ -41,7 +37,7 @@ def test_followed_files_close_windows_as_they_arrive(engine, tmp_path, counts):
 
     deliver("a.jsonl", events(1))
     deliver("b.jsonl", events(0, 30))
-    engine.submit(counts.of(FollowFiles(FileOptions((str(inbox),)), SPEC, interval=0.2)))
+    engine.submit(counts.of(ReadFiles(inbox, follow=True, **COLUMNS)))
     engine.wait_for(counts.closed)
     assert counts.closed() == [(0, 30)]
 
@@ -53,13 +49,13 @@ def test_followed_files_close_windows_as_they_arrive(engine, tmp_path, counts):
 
 def test_a_source_that_stops_when_idle_closes_every_window_and_ends_the_job(prism, topic, counts):
     topic.send(0, [*events(0), *events(1, 7)])
-    prism.submit(counts.of(ReadKafka(KafkaTopic(topic.url), SPEC, WatermarkPolicy(stop_after_idle=0))))
+    prism.submit(counts.of(ReadKafka(topic.url, **COLUMNS, stop_after_idle="1ms")))
     prism.wait_for(lambda: prism.result.state == "DONE")
     assert counts.closed() == [(0, 60), (1, 7)]
 
 
 def test_flink_counts_each_message_once_through_crashes_and_a_savepoint(flink, kafka, topic, counts):
-    build = counts.of(ReadKafka(KafkaTopic(topic.url), SPEC))
+    build = counts.of(ReadKafka(topic.url, **COLUMNS))
 
     def send_hour(hour):
         """Closes the hour before it, and leaves this one open in Flink's state."""

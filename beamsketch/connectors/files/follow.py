@@ -6,60 +6,75 @@ import math
 import os
 import sys
 import time
-from collections.abc import Generator
+from collections.abc import Generator, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from beamsketch._errors import DataError, UsageError
-from beamsketch._rows.cells import select
-from beamsketch._rows.rows import Reject, Rows
+from beamsketch._rows.origin import SourceInfo
+from beamsketch._rows.rows import Rows
 from beamsketch._rows.spec import RowSpec
-from beamsketch._rows.times import checked_format
-from beamsketch._rows.zones import find_zone
 from beamsketch.connectors.files import storage
+from beamsketch.connectors.files.batch import ParsedBatch, RawBatch
 from beamsketch.connectors.files.options import STANDARD_INPUT, FileOptions
 from beamsketch.connectors.files.plan import plan
-from beamsketch.connectors.files.read import read
-from beamsketch.connectors.polling import Feed, Poll, wall_clock
-from beamsketch.connectors.watermark import EventClock, WatermarkPolicy
+from beamsketch.connectors.files.read import read_batches
+from beamsketch.connectors.polling import Feed, wall_clock
+from beamsketch.connectors.watermark import WatermarkTracker
 
 _LOG = logging.getLogger(__name__)
 
 _WAIT_SECONDS = 0.1
-_MOST_REJECTS = 10_000
+_MOST_REJECTS_IN_A_POLL = 10_000
+"""The first release ended a poll after this many rejects, even in the middle of a batch."""
 _CHANGED = "changed after it was read, and is not read again; write under a hidden name, then rename"
 
 _READ, _UNREAD = "read", "unread"
 
 
 class FollowFeed(Feed):
-    """The position holds the size of each file `seen`, a `queue` of those yet to read, and how many
-    `rows` and `rejects` have come from the first in the queue.
+    """Reads the files that are there, and each that arrives.
+
+    A file is read once, when its size is the same in two listings `interval` seconds apart. A file that
+    cannot be read, or that changes afterwards, counts as one bad row.
+
+    The position holds the size of each file `seen` and a `queue` of those yet to be read. `rows + rejects`
+    records of the first in the queue have been read. Only a cursor from an earlier release has `rejects`.
     """
 
-    def __init__(self, options: FileOptions, spec: RowSpec, interval: float) -> None:
+    def __init__(
+        self,
+        options: FileOptions,
+        spec: RowSpec,
+        *,
+        interval: float = 1.0,
+        declared: Sequence[str] = (),
+        is_command: bool = False,
+    ) -> None:
+        self.spec = spec
         self._options = options
-        self._spec = spec
         self._interval = interval
+        self._declared = declared
+        self._is_command = is_command
         self._listed = -math.inf
         self._sizes: dict[str, int] = {}
-        self._reader: Generator[Rows | Reject, None, None] | None = None
+        self._reader: Generator[ParsedBatch, None, None] | None = None
         self._reader_at: tuple[str, int, int] | None = None
 
-    def poll(self, position: dict[str, Any], clock: EventClock) -> list[Rows | Reject]:
+    def poll(self, position: dict[str, Any], clock: WatermarkTracker) -> list[ParsedBatch]:
         if not position:
             position.update(seen={}, queue=[], rows=0, rejects=0)
         if position["queue"]:
             outputs = self._read_on(position, clock)
         elif time.monotonic() - self._listed >= self._interval:
-            outputs = self._look(position, clock)
+            outputs = self._find_new_files(position, clock)
         else:
             outputs = []
             time.sleep(_WAIT_SECONDS)
-        # Neither the names of files nor the rows within one need be in order of time. A lane with no
-        # progress holds the watermark until all the files that were found together have been read.
+        # Neither the names of files nor the rows within one need be in order of time. A partition with
+        # no progress holds the watermark until all the files that were found together have been read.
         if position["queue"]:
             clock.expect(_UNREAD)
         else:
@@ -71,7 +86,7 @@ class FollowFeed(Feed):
             self._reader.close()
         self._reader = self._reader_at = None
 
-    def _look(self, position: dict[str, Any], clock: EventClock) -> list[Rows | Reject]:
+    def _find_new_files(self, position: dict[str, Any], clock: WatermarkTracker) -> list[ParsedBatch]:
         sizes, is_whole = self._list()
         earlier, self._sizes, self._listed = self._sizes, sizes, time.monotonic()
         seen = position["seen"]
@@ -85,9 +100,7 @@ class FollowFeed(Feed):
         else:
             clock.confirm_empty(_READ, wall_clock())
         steady = {path: size for path, size in new.items() if earlier.get(path) == size}
-        changed: list[Rows | Reject] = [
-            Reject(path, "whole file", _CHANGED) for path in steady if path in seen
-        ]
+        changed = [self._bad_file(path, "whole file", _CHANGED) for path in steady if path in seen]
         position["queue"] = sorted(path for path in steady if path not in seen)
         seen.update(steady)
         return changed
@@ -113,59 +126,69 @@ class FollowFeed(Feed):
                     sizes[path] = size
         return sizes, is_whole
 
-    def _read_on(self, position: dict[str, Any], clock: EventClock) -> list[Rows | Reject]:
+    def _read_on(self, position: dict[str, Any], clock: WatermarkTracker) -> list[ParsedBatch]:
         path = position["queue"][0]
         if self._reader is None or self._reader_at != (path, position["rows"], position["rejects"]):
             self.close()
             self._reader = self._after(path, position["rows"], position["rejects"])
         # If this poll fails midway, the reader is somewhere unknown.
         self._reader_at = None
-        outputs: list[Rows | Reject] = []
-        for output in self._reader:
-            outputs.append(output)
-            if isinstance(output, Rows):
-                position["rows"] += output.size
-                now = wall_clock()
-                clock.observe(_READ, np.full(2, now) if output.times is None else output.times, now)
-                break
-            position["rejects"] += 1
-            if len(outputs) >= _MOST_REJECTS:
-                break
-        else:
+        batch = next(self._reader, None)
+        if batch is None:
             position.update(queue=position["queue"][1:], rows=0, rejects=0)
-            return outputs
+            return []
+        position["rows"] += batch.rows.size + len(batch.faults)
         self._reader_at = (path, position["rows"], position["rejects"])
-        return outputs
+        if batch.rows.size:
+            now = wall_clock()
+            # Rows with no time of their own take the time of reading. Two equal times confirm each other.
+            clock.observe(_READ, np.full(2, now) if batch.rows.times is None else batch.rows.times, now)
+            if batch.rows.times is None:
+                batch = batch.with_times(np.full(batch.raw.size, now))
+        return [batch]
 
-    def _after(self, path: str, rows: int, rejects: int) -> Generator[Rows | Reject, None, None]:
-        """What a file holds beyond its first `rows` and `rejects`."""
+    def _after(self, path: str, rows: int, rejects: int) -> Generator[ParsedBatch, None, None]:
+        """What a file holds beyond its first `rows + rejects` records."""
+        done = rows + rejects
         try:
-            alone = replace(self._options, paths=(path,))
-            for split in plan(alone, self._spec, workers=1, scratch="", split_bytes=sys.maxsize):
-                for output in read(split, self._spec):
-                    if isinstance(output, Reject):
-                        rejects -= 1
-                        if rejects < 0:
-                            yield output
-                    else:
-                        if rows < output.size:
-                            yield _tail(output, rows) if rows > 0 else output
-                        rows -= output.size
+            for batch in self._batches(path):
+                size = batch.rows.size + len(batch.faults)
+                if done >= size:
+                    done -= size
+                    continue
+                # With that many rejects, the cursor stopped among a batch's rejects, before any of its rows.
+                if done and rejects < _MOST_REJECTS_IN_A_POLL:
+                    first = np.delete(np.arange(batch.raw.size), batch.raw.skipped)[done]
+                    batch = batch.between(int(first), batch.raw.size)
+                elif done:
+                    batch = _without_first_faults(batch, done)
+                done = 0
+                yield batch
         except (UsageError, DataError, OSError) as fault:
-            yield Reject(path, "rest of file", str(fault))
+            if not done:
+                yield self._bad_file(path, "rest of file", str(fault))
+
+    def _batches(self, path: str) -> Iterator[ParsedBatch]:
+        alone = replace(self._options, paths=(path,))
+        for split in plan(
+            alone, self.spec, workers=1, scratch="", split_bytes=sys.maxsize, declared=self._declared
+        ):
+            yield from read_batches(split, self.spec, is_command=self._is_command)
+
+    def _bad_file(self, path: str, place: str, reason: str) -> ParsedBatch:
+        """One reject that stands for a file."""
+        raw = RawBatch(1, {}, lambda _: (place, None))
+        info = SourceInfo(path, is_command=self._is_command)
+        return ParsedBatch(raw, Rows(0, {}), [(0, reason)], self.spec, info)
 
 
-def _tail(rows: Rows, start: int) -> Rows:
-    keep = np.arange(rows.size) >= start
-    return Rows(
-        rows.size - start,
-        {name: select(column, keep) for name, column in rows.columns.items()},
-        None if rows.times is None else rows.times[start:],
-        None if rows.weights is None else rows.weights[start:],
-    )
+def _without_first_faults(batch: ParsedBatch, count: int) -> ParsedBatch:
+    skipped = [*batch.raw.skipped, *(index for index, _ in batch.faults[:count])]
+    return replace(batch, raw=replace(batch.raw, skipped=skipped), faults=batch.faults[count:])
 
 
-def _for_workers(path: str) -> str:
+def followed_path(path: str) -> str:
+    """The path as workers need it. Raises unless it is a folder or a glob."""
     if path == STANDARD_INPUT:
         raise UsageError("--follow watches a folder or a glob, not standard input.")
     if storage.is_remote(path) and not path.startswith("file://"):
@@ -175,25 +198,3 @@ def _for_workers(path: str) -> str:
         raise UsageError(f"--follow watches a folder or a glob for new files, and {path} is neither.")
     # Workers start in another folder.
     return os.path.abspath(local)
-
-
-class FollowFiles(Poll):
-    """The files that are there and each that arrives, as `.rows` and `.rejects`.
-
-    A file is read once, when its size has held between two looks `interval` seconds apart. A file that
-    cannot be read, or that changes afterwards, becomes a reject and does not stop the job.
-    """
-
-    def __init__(
-        self,
-        options: FileOptions,
-        spec: RowSpec,
-        policy: WatermarkPolicy | None = None,
-        *,
-        interval: float = 1.0,
-    ) -> None:
-        # A wrong job must fail here. On a worker it would only reject every file.
-        checked_format(spec.time_format)
-        find_zone(spec.timezone)
-        options = replace(options, paths=tuple(map(_for_workers, options.paths)))
-        super().__init__(FollowFeed(options, spec, interval), policy or WatermarkPolicy())

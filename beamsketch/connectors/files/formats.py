@@ -1,4 +1,4 @@
-"""Tells a file's format from its content and its name, and has that format look the file over."""
+"""Tells a file's format from its content and its name, and prepares the reader for that format."""
 
 import re
 from collections.abc import Iterable
@@ -11,11 +11,14 @@ from beamsketch._errors import DataError, UsageError
 from beamsketch._rows.dates import proven_order
 from beamsketch._rows.rows import Column
 from beamsketch._rows.spec import RowSpec
+from beamsketch.connectors.files.all_parquet import ParquetWithLists, column_paths
 from beamsketch.connectors.files.avro.reader import Avro
 from beamsketch.connectors.files.csv.reader import Delimited
 from beamsketch.connectors.files.json.reader import JsonLines
 from beamsketch.connectors.files.lines import head_lines
+from beamsketch.connectors.files.logs.access_log import COLUMNS as LOG_COLUMNS
 from beamsketch.connectors.files.logs.access_log import AccessLog, is_access_log
+from beamsketch.connectors.files.names import with_all
 from beamsketch.connectors.files.options import FileOptions
 from beamsketch.connectors.files.parquet.footer import check_footer
 from beamsketch.connectors.files.parquet.reader import Parquet
@@ -37,12 +40,11 @@ def inspect(file: InputFile, options: FileOptions, spec: RowSpec) -> Split | Non
     file, first = detect(file, options.encoding)
     if not first:
         return None
+    needed, reads_all = spec.needed, spec.reads_all_columns
     if (binary := _binary_format(file, first, options)) is not None:
         if binary == "avro":
-            return Split(file, Avro.inspect(file, spec.needed), 0, file.size)
-        parquet = Parquet.inspect(file, spec.needed)
-        check_footer(file, parquet.paths.values())
-        return Split(file, parquet, 0, file.size)
+            return Split(file, Avro.inspect(file, needed, reads_all), 0, file.size)
+        return Split(file, _parquet_reader(file, spec), 0, file.size)
     for magic, what in _FOREIGN.items():
         if re.match(magic, first):
             raise DataError(f"{file.name} is {what}.")
@@ -52,21 +54,19 @@ def inspect(file: InputFile, options: FileOptions, spec: RowSpec) -> Split | Non
     reader: FormatReader | None
     match options.format or _text_format(file, head, options):
         case "jsonl":
-            reader = JsonLines.inspect(file, head, spec.needed)
+            reader = JsonLines.inspect(file, head, needed, reads_all)
         case "log":
-            reader = AccessLog.inspect(file, spec.needed)
+            reader = AccessLog.inspect(file, with_all(needed, LOG_COLUMNS) if reads_all else needed)
         case _:
-            reader = Delimited.inspect(file, head, spec.needed, options)
-    if reader is None:
-        return None
-    whole = Split(file, reader, 0, file.size)
-    if (
-        spec.time
-        and not spec.time_format
-        and re.search(rb"\b\d\d?([-/.]) ?\d\d?\1 ?\d{4}", b"".join(head[:200]))
-    ):
-        return replace(whole, date_order=_date_order(whole, spec.time))
-    return whole
+            reader = Delimited.inspect(file, head, needed, options, reads_all)
+    return None if reader is None else Split(file, reader, 0, file.size)
+
+
+def _parquet_reader(file: InputFile, spec: RowSpec) -> FormatReader:
+    names, lists = column_paths(file) if spec.reads_all_columns else ([], {})
+    parquet = Parquet.inspect(file, with_all(spec.needed, [name for name in names if name not in lists]))
+    check_footer(file, parquet.paths.values())
+    return ParquetWithLists(parquet, lists, names) if lists else parquet
 
 
 def _binary_format(file: InputFile, first: bytes, options: FileOptions) -> str | None:
@@ -92,8 +92,16 @@ def _extension(file: InputFile) -> str:
     return re.sub(r"\.(gz|bz2|zstd?|xz|lz4)$", "", file.name.lower()).rpartition(".")[2]
 
 
-def _date_order(whole: Split, name: str) -> str | None:
-    """What the file's first dates with a day above 12 prove. It is settled here, so that splits agree."""
+def proven_date_order(split: Split, name: str) -> str | None:
+    """Whether day or month comes first in a column, if a text file's first dates with a day above 12 say.
+
+    The search begins at the start of the file, so that all its splits agree.
+    """
+    if not isinstance(split.reader, Delimited | JsonLines | AccessLog):
+        return None
+    if not re.search(rb"\b\d\d?([-/.]) ?\d\d?\1 ?\d{4}", b"".join(head_lines(split.file)[:200])):
+        return None
+    whole = replace(split, start=0, stop=split.file.size)
     rows = 0
     # A fault of the file is for the reader to report, after the rows above it.
     with suppress(DataError):

@@ -42,6 +42,11 @@ def positions(needed: Sequence[str], names: Sequence[str], file: InputFile, mend
     return found
 
 
+def with_all(needed: Sequence[str], names: Sequence[str]) -> list[str]:
+    """Every one of a file's `names`, and then any other spelling that is `needed`."""
+    return list(dict.fromkeys((*names, *needed)))
+
+
 def no_column(name: str, names: Sequence[str], where: str, mend: str = "") -> UsageError:
     """`mend` is offered only when no name is near."""
     hint = suggest(name, [other[:60] for other in names if other])

@@ -30,11 +30,18 @@ def match(paths: Iterable[str]) -> list[str]:
 
 
 def plan(
-    options: FileOptions, spec: RowSpec, *, workers: int, scratch: str, split_bytes: int | None = None
+    options: FileOptions,
+    spec: RowSpec,
+    *,
+    workers: int,
+    scratch: str,
+    split_bytes: int | None = None,
+    declared: Iterable[str] = (),
 ) -> list[Split]:
     """Splits that cover every row once, ordered so that dealing them round-robin shares the work evenly.
 
-    Piped input is copied into the folder `scratch`. `split_bytes` overrides the size of a split.
+    Piped input is copied into the folder `scratch`. `split_bytes` overrides the size of a split. The
+    `declared` columns, like those with a type in `spec`, need not appear in the first rows of JSON.
     """
     checked_format(spec.time_format)
     find_zone(spec.timezone)
@@ -46,7 +53,7 @@ def plan(
     try:
         wholes = [whole for whole in each(lambda file: inspect(file, options, spec), files) if whole]
         if json_files := [whole for whole in wholes if isinstance(whole.reader, JsonLines)]:
-            check_keys(json_files, spec)
+            check_keys(json_files, spec, declared)
         size = split_bytes or _split_size(sum(whole.size for whole in wholes), workers)
         splits = list(itertools.chain.from_iterable(each(lambda whole: _cut(whole, size), wholes)))
     finally:
@@ -58,6 +65,7 @@ def plan(
 def _input_file(path: str, size: int | None, spool_path: str) -> InputFile:
     if size is None:
         name = "standard input" if path == STANDARD_INPUT else path
+        os.makedirs(os.path.dirname(spool_path), mode=0o700, exist_ok=True)
         return InputFile(spool_path, name, storage.spool(path, spool_path))
     folders = (folder.partition("=") for folder in path.replace(os.sep, "/").split("/")[:-1])
     partitions = {

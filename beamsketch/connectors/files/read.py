@@ -1,23 +1,33 @@
 """Reads one split on a worker."""
 
+import functools
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 
+from beamsketch._rows.origin import SourceInfo
 from beamsketch._rows.rows import Reject, Rows
 from beamsketch._rows.spec import RowSpec
-from beamsketch.connectors.files.batch import settle
+from beamsketch.connectors.files.batch import ParsedBatch
+from beamsketch.connectors.files.formats import proven_date_order
+from beamsketch.connectors.files.json.reader import JsonLines
 from beamsketch.connectors.files.names import position
 from beamsketch.connectors.files.split import InputFile, Progress, Split
 
 
-def read(split: Split, spec: RowSpec, progress: Progress | None = None) -> Iterator[Rows | Reject]:
-    """Every row of the split, in a batch or as a reject. A batch comes after the rejects from among its rows.
+def read_batches(
+    split: Split,
+    spec: RowSpec,
+    progress: Progress | None = None,
+    *,
+    first_position: int = 0,
+    is_command: bool = False,
+) -> Iterator[ParsedBatch]:
+    """Every record of the split, which must have been planned for the same `spec`.
 
-    `spec` is the one that the split was planned for. `progress` is told of each further stretch of stored
-    bytes, which add up to `split.size`.
+    `progress` is told of each further stretch of stored bytes, and these add up to `split.size`.
     """
     reported = 0
 
@@ -27,20 +37,28 @@ def read(split: Split, spec: RowSpec, progress: Progress | None = None) -> Itera
         if progress is not None and size:
             progress(size)
 
-    if split.date_order is not None:
-        spec = replace(spec, time_format=split.date_order)
-    for batch in split.reader.batches(split, report):
-        columns = {
-            name: batch.columns[name] if name in batch.columns else _from_folder(split.file, name, batch.size)
-            for name in spec.needed
-        }
-        rows, bad = settle(columns, batch.size, batch.faults, batch.skipped, spec)
-        for index, reason in bad:
-            place, text = batch.locate(index)
-            yield Reject(split.file.name, place, reason, text)
-        if rows.size:
-            yield rows
+    file = split.file
+    has_free_fields = spec.reads_all_columns and isinstance(split.reader, JsonLines)
+    info = SourceInfo(file.name, spec.decimal_mark, has_free_fields, is_command)
+    date_order = functools.cache(functools.partial(proven_date_order, split))
+    applied = spec
+    if spec.time is not None and spec.time_format is None:
+        applied = replace(spec, time_format=date_order(spec.time))
+    names = [*spec.needed, *(file.partitions if spec.reads_all_columns else ())]
+    for raw in split.reader.batches(split, report):
+        from_folders = {name: _from_folder(file, name, raw.size) for name in names if name not in raw.columns}
+        batch = ParsedBatch.of(replace(raw, columns=raw.columns | from_folders), applied, info)
+        yield replace(batch, spec=spec, first_position=first_position, date_order=date_order)
+        first_position += raw.size
     report(split.size - reported)
+
+
+def read(split: Split, spec: RowSpec, progress: Progress | None = None) -> Iterator[Rows | Reject]:
+    """`read_batches` for use outside a pipeline. A batch comes after the rejects from among its rows."""
+    for batch in read_batches(split, spec, progress):
+        yield from (batch.reject(index, reason) for index, reason in batch.faults)
+        if batch.rows.size:
+            yield batch.rows
 
 
 def _from_folder(file: InputFile, name: str, size: int) -> pa.Array:

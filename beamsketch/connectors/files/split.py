@@ -42,8 +42,6 @@ class Split:
     reader: FormatReader
     start: int
     stop: int
-    date_order: str | None = None
-    """Whether day or month comes first, where the file's own dates prove it."""
 
     @property
     def path(self) -> str:

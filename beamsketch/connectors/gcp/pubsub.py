@@ -1,7 +1,7 @@
-"""Pub/Sub as a source, through Beam's own connector."""
+"""Pub/Sub as a source of Arrow batches, through Beam's own connector."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass
 from typing import Any
 
 import apache_beam as beam
@@ -9,38 +9,51 @@ import numpy as np
 from apache_beam.utils.timestamp import MAX_TIMESTAMP
 
 from beamsketch._engine.clock import format_time
-from beamsketch._rows.rows import Reject
-from beamsketch._rows.spec import RowSpec
 from beamsketch.connectors.gcp.urls import pubsub_source, require_google
-from beamsketch.connectors.messages import Parser, parse_messages
-from beamsketch.connectors.polling import REJECTS, ROWS
-from beamsketch.transforms.shuffle import NAMESPACE, in_global_window
+from beamsketch.connectors.messages import MessageParser
+from beamsketch.connectors.reading import REJECTS, ROWS, emit, source_outputs
+from beamsketch.transforms.shuffle import in_global_window
 
 _BATCH_MESSAGES = 20_000
-_SHOWN_BYTES = 10_000
 
 
 class ReadPubSub(beam.PTransform):
-    """A subscription or topic, as `.rows` and `.rejects`. The watermark follows the time of publishing."""
+    """Gives a dict of "rows" and "rejects". The watermark and `_event_time` follow the time of publishing."""
 
-    def __init__(self, url: str, spec: RowSpec, **layout: Any) -> None:
+    def __init__(self, parser: MessageParser) -> None:
         super().__init__()
-        self._source = pubsub_source(url)
+        self._source = pubsub_source(parser.url)
         require_google("Pub/Sub")
-        self._parse = ParseMessages(url, spec, **layout)
+        self._parser = parser
 
     def expand(self, begin: Any) -> Any:
-        messages = begin | beam.io.ReadFromPubSub(**self._source)
-        return messages | "Parse" >> beam.ParDo(self._parse).with_outputs(REJECTS, main=ROWS)
+        return parse_published(begin | beam.io.ReadFromPubSub(**self._source), self._parser)
+
+
+def parse_published(payloads: Any, parser: MessageParser) -> Any:
+    """All of `ReadPubSub` that follows Beam's connector."""
+    outputs = payloads | "Parse" >> beam.ParDo(ParseMessages(parser)).with_outputs(REJECTS, main=ROWS)
+    return source_outputs(outputs, _PubSubSource((parser.url,)), rejects=True)
+
+
+@dataclass(frozen=True)
+class _PubSubSource:
+    paths: tuple[str, ...]
+    stamps_watermark = False
+    inputs = None
+
+    def read_again(self) -> None:
+        return None
+
+    def follow_time(self, column: str | None, time_format: str | None, timezone: str) -> None:
+        """The runner sets Pub/Sub's watermark, so no column can."""
 
 
 class ParseMessages(beam.DoFn):
-    """Makes one batch of the payloads of a bundle. Without a time column, their Beam timestamps are used."""
+    """Makes one batch of the payloads of a bundle, stamped with the earliest of their timestamps."""
 
-    def __init__(self, url: str, spec: RowSpec, **layout: Any) -> None:
-        self._url = url
-        self._parse: Parser = lambda payloads: parse_messages(payloads, spec, **layout)
-        self._parse([])
+    def __init__(self, parser: MessageParser) -> None:
+        self._parser = parser
 
     def start_bundle(self) -> None:
         self._payloads: list[bytes] = []
@@ -58,14 +71,11 @@ class ParseMessages(beam.DoFn):
         self.start_bundle()
         if not payloads:
             return
-        beam.metrics.Metrics.counter(NAMESPACE, "rows_read").inc(len(payloads))
-        rows, faults = self._parse(payloads)
-        if rows.times is None:
-            rows = replace(rows, times=np.delete(np.array(times, np.int64), [at for at, _ in faults]))
-        yield from in_global_window([rows], earliest)
-        for at, reason in faults:
-            shown = payloads[at][:_SHOWN_BYTES].decode(errors="backslashreplace")
-            (reject,) = in_global_window(
-                [Reject(self._url, f"published {format_time(times[at])}", reason, shown)], earliest
-            )
-            yield beam.pvalue.TaggedOutput(REJECTS, reject)
+        batch = self._parser.parse(payloads, lambda at: f"published {format_time(times[at])}")
+        if batch.rows.times is None:
+            batch = batch.with_times(np.array(times, np.int64))
+        for output in emit(batch, rejects=True):
+            if isinstance(output, beam.pvalue.TaggedOutput):
+                yield beam.pvalue.TaggedOutput(REJECTS, *in_global_window([output.value], earliest))
+            else:
+                yield from in_global_window([output], earliest)

@@ -1,41 +1,104 @@
-"""A Kafka topic as a source of rows."""
+"""A Kafka topic as a source of Arrow batches."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from typing import Any, Self
 
-from beamsketch._rows.spec import RowSpec
-from beamsketch.connectors.kafka.feed import KafkaFeed
+import apache_beam as beam
+
+from beamsketch._errors import needing_extra
 from beamsketch.connectors.kafka.options import KafkaTopic, checked_start
-from beamsketch.connectors.messages import parse_messages
-from beamsketch.connectors.polling import Poll
+from beamsketch.connectors.messages import MessageParser
+from beamsketch.connectors.polling import Feed, poll
+from beamsketch.connectors.reading import as_names, reader_spec
 from beamsketch.connectors.watermark import WatermarkPolicy
 
 
-class ReadKafka(Poll):
-    """Every partition of a topic, as `.rows` and `.rejects`.
+class ReadKafka(beam.PTransform):
+    """Reads every partition of a topic, and gives `pyarrow.RecordBatch` elements with a column `_event_time`.
 
-    A message is one JSON object, or one CSV record of `columns`. Its event time is the column
-    `spec.time`, or with `record_time` the timestamp that Kafka keeps beside it. `start` applies only
-    when there is no checkpoint or savepoint to go on from. Making this transform connects to nothing;
-    `check_topic` tells whether the topic can be reached.
+    A message is one JSON object, or one CSV record of `columns`, in UTF-8. The offsets are part of the
+    runner's checkpoints, and none is committed to Kafka. Building the pipeline connects to nothing, and a
+    running one waits for a topic that it cannot reach.
+
+    Args:
+        url: `kafka://host:port/topic`, with commas between several servers.
+        select: the columns to read, with dots for nested fields. By default all of them, which is slower.
+        time: the column of event times, which drive the watermark. By default, the `time` of a `Summarize`
+            that follows directly, or else the timestamp that Kafka keeps with each record.
+        time_format: a `strptime` format, or a name such as `epoch_ms`.
+        timezone: places times that have no offset.
+        max_delay: how far a row may be behind the newest of its partition and still be on time.
+        rejects: give a dict of two PCollections, "rows" and "rejects", rather than fail at a bad message.
+        format: json, csv or tsv. By default csv if there are `columns`, and else json.
+        delimiter: one character, or a name such as "tab".
+        columns: the names of the cells of a CSV message.
+        null_values: texts that mean a missing value.
+        types: columns to cast, each to "text", "int" or "float".
+        decimal_mark: "point" or "comma", for a number such as 1,200 that could have either.
+        start: "earliest" or "latest". It applies only when there is no checkpoint or savepoint.
+        settings: librdkafka's settings, such as `security.protocol`. They are stored in the job's graph.
+        secrets: further settings, each to the environment variable that holds its value on the workers.
+        idle_after: when windows stop waiting for an empty partition.
+        stop_after_idle: end the stream once nothing has come for this long.
     """
 
     def __init__(
         self,
-        topic: KafkaTopic,
-        spec: RowSpec,
-        policy: WatermarkPolicy | None = None,
+        url: str,
         *,
-        start: str = "earliest",
-        record_time: bool = False,
-        format: str = "json",
-        columns: tuple[str, ...] | None = None,
+        select: str | Sequence[str] | None = None,
+        time: str | None = None,
+        time_format: str | None = None,
+        timezone: str = "UTC",
+        max_delay: Any = "5s",
+        rejects: bool = False,
+        format: str | None = None,
         delimiter: str | None = None,
+        columns: str | Sequence[str] | None = None,
+        null_values: str | Sequence[str] = (),
+        types: Mapping[str, str] | None = None,
+        decimal_mark: str | None = None,
+        start: str = "earliest",
+        settings: Mapping[str, Any] | None = None,
+        secrets: Mapping[str, str] | None = None,
+        idle_after: Any = "10s",
+        stop_after_idle: Any = None,
     ) -> None:
-        spec = replace(spec, time=None) if record_time else spec
-        parse = partial(parse_messages, spec=spec, format=format, columns=columns, delimiter=delimiter)
-        # Finds a wrong format or column now, and not on a worker.
-        parse([])
-        super().__init__(
-            KafkaFeed(topic, parse, checked_start(start), record_time), policy or WatermarkPolicy()
+        super().__init__()
+        with needing_extra("kafka", "Kafka"):
+            __import__("confluent_kafka")
+        self._topic = KafkaTopic(url, dict(settings or {}), dict(secrets or {}))
+        spec = reader_spec(
+            select,
+            null_values=null_values,
+            types=types,
+            decimal_mark=decimal_mark,
+            time=time,
+            time_format=time_format,
+            timezone=timezone,
         )
+        self._parser = MessageParser(
+            url, spec, format, None if columns is None else as_names(columns), delimiter
+        )
+        self._start = checked_start(start)
+        self._policy = WatermarkPolicy.parse(max_delay, idle_after, stop_after_idle)
+        self._rejects = rejects
+        self._uses_record_time = True
+
+    def _for_command(self, *, has_windows: bool) -> Self:
+        """Makes errors name the command's flags. Without windows, a record needs no timestamp."""
+        self._parser = replace(self._parser, is_command=True)
+        self._uses_record_time = has_windows
+        return self
+
+    def _feed(self) -> Feed:
+        from beamsketch.connectors.kafka.feed import KafkaFeed
+
+        return KafkaFeed(self._topic, self._parser, self._start, self._uses_record_time)
+
+    def expand(self, begin: Any) -> Any:
+        return poll(begin, self._feed(), self._policy, [self._topic.url], rejects=self._rejects)
+
+    def display_data(self) -> dict[str, Any]:
+        return {"url": self._topic.url}

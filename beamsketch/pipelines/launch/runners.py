@@ -10,7 +10,7 @@ from typing import Any
 
 import apache_beam as beam
 from apache_beam.io.filesystems import FileSystems
-from apache_beam.options.pipeline_options import DirectOptions, PortableOptions, SetupOptions, TestOptions
+from apache_beam.options.pipeline_options import PortableOptions, SetupOptions, TestOptions
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 
 from beamsketch._errors import DataError, DryRun, UsageError
@@ -18,13 +18,11 @@ from beamsketch.connectors.files.output.formats import STANDARD_OUTPUT
 from beamsketch.connectors.files.storage import is_remote
 from beamsketch.pipelines.job.model import OutputSettings
 from beamsketch.pipelines.launch.readiness import require_ready
-from beamsketch.pipelines.launch.runner_options import IN_PROCESS, choose_runner, cores, is_embedded
+from beamsketch.pipelines.launch.runner_options import IN_PROCESS, choose_runner, is_embedded
 from beamsketch.pipelines.launch.wheel import build_wheel, extras_for
 from beamsketch.transforms.shuffle import NAMESPACE
 
 _LOG = logging.getLogger(__name__)
-_REMOTE_WORKERS = 64
-"""How many ways to cut the input for a cluster, whose size is not known here."""
 
 
 class Engine:
@@ -37,9 +35,6 @@ class Engine:
         self.name, self._options = choose_runner(outputs.runner, outputs.beam_options, source, is_endless)
         self.in_process = self.name in IN_PROCESS
         self.is_dry_run = bool(self._options.view_as(TestOptions).dry_run)
-        self.workers = _REMOTE_WORKERS
-        if self.in_process:
-            self.workers = self._options.view_as(DirectOptions).direct_num_workers or cores()
         self._environment = self._options.view_as(PortableOptions).environment_type
         self._workers_are_here = self.in_process or self._environment == "LOOPBACK"
         FileSystems.set_options(self._options)

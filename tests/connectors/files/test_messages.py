@@ -4,14 +4,15 @@ import pytest
 
 from beamsketch._errors import UsageError
 from beamsketch._rows.spec import RowSpec
-from beamsketch.connectors.messages import parse_messages
+from beamsketch.connectors.messages import MessageParser
 
 SPEC = RowSpec(("id",), weight="n")
 CSV = {"format": "csv", "columns": ("id", "n")}
 
 
 def parsed(payloads, **settings):
-    rows, bad = parse_messages(payloads, SPEC, **settings)
+    batch = MessageParser("topic", SPEC, **settings).parse(payloads, str)
+    rows, bad = batch.rows, batch.faults
     ids = rows.columns["id"]
     return list(
         zip(ids if isinstance(ids, list) else ids.to_pylist(), rows.weights.tolist(), strict=True)

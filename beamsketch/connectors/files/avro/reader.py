@@ -14,7 +14,7 @@ import fastavro
 from beamsketch._errors import DataError
 from beamsketch._rows.rows import Column
 from beamsketch.connectors.files.batch import RawBatch
-from beamsketch.connectors.files.names import positions
+from beamsketch.connectors.files.names import positions, with_all
 from beamsketch.connectors.files.split import InputFile, Progress, Split
 from beamsketch.connectors.files.storage import open_stored
 from beamsketch.connectors.files.streams import stored_range
@@ -30,10 +30,13 @@ class Avro:
     header_bytes: int
 
     @classmethod
-    def inspect(cls, file: InputFile, needed: Sequence[str]) -> "Avro":
+    def inspect(cls, file: InputFile, needed: Sequence[str], reads_all: bool = False) -> "Avro":
         with _opened(file) as stream:
             paths = list(_fields(fastavro.block_reader(stream).writer_schema, (), {}))
             header_bytes = stream.tell()
+        if reads_all:
+            records = {path[:-1] for path in paths}
+            needed = with_all(needed, [".".join(path) for path in paths if path not in records])
         found = positions(needed, [".".join(path) for path in paths], file)
         return cls({name: paths[index] for name, index in found.items()}, header_bytes)
 

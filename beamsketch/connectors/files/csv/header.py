@@ -9,7 +9,7 @@ from functools import cached_property
 from beamsketch._errors import DataError, UsageError
 from beamsketch.connectors.files.csv.scanner import Table
 from beamsketch.connectors.files.lines import MAX_LINE_BYTES
-from beamsketch.connectors.files.names import folded, positions
+from beamsketch.connectors.files.names import folded, positions, with_all
 from beamsketch.connectors.files.options import WHITESPACE
 from beamsketch.connectors.files.split import InputFile
 
@@ -54,7 +54,7 @@ class _Header:
 
 
 def find_table(
-    head: list[bytes], file: InputFile, needed: Sequence[str], delimiter: str | None
+    head: list[bytes], file: InputFile, needed: Sequence[str], delimiter: str | None, reads_all: bool = False
 ) -> tuple[Table, int] | None:
     """The table that has the needed columns, and the number of lines above its rows. None if it is empty."""
     lines = _decoded(head)
@@ -78,15 +78,19 @@ def find_table(
 
     best = max(headers, key=merit)
     names = best.record.cells
-    if all(line.startswith("#") or not line.strip() for line in lines) and merit(best)[0] < len(wanted):
+    is_in_doubt = merit(best)[0] < len(wanted) or reads_all
+    if all(line.startswith("#") or not line.strip() for line in lines) and is_in_doubt:
         return None
-    if merit(best)[0] < len(wanted) and any("\udc80" <= c <= "\udcff" for c in "".join(names)):
+    if is_in_doubt and any("\udc80" <= c <= "\udcff" for c in "".join(names)):
         raise DataError(
             f"{file.name}, line {best.record.start + 1}: the header is not valid {file.encoding.upper()}. "
             "Name the file's encoding, such as --encoding cp1252 for Western European Windows."
         )
     mend = "If the file has no header, name its columns with --columns; --delimiter sets what divides them."
     width = best.record.filled
+    if reads_all:
+        names = [name or f"column_{at}" for at, name in enumerate(names, 1)]
+        needed = with_all(needed, names[:width])
     found = positions(needed, names[:width], file, mend)
     # In a single column, a value may well equal the name.
     text = b"".join(head[best.record.start : best.record.stop]) if width > 1 else b""

@@ -9,6 +9,7 @@ from beamsketch.connectors.files.batch import RawBatch
 from beamsketch.connectors.files.csv.header import find_table, named_table
 from beamsketch.connectors.files.csv.scanner import MAX_QUOTED_BYTES, Table
 from beamsketch.connectors.files.lines import line_starts, text_batches, whole_lines
+from beamsketch.connectors.files.names import with_all
 from beamsketch.connectors.files.options import FileOptions
 from beamsketch.connectors.files.split import InputFile, Progress, Split
 from beamsketch.connectors.files.streams import stored_range
@@ -21,13 +22,19 @@ class Delimited:
 
     @classmethod
     def inspect(
-        cls, file: InputFile, head: list[bytes], needed: Sequence[str], options: FileOptions
+        cls,
+        file: InputFile,
+        head: list[bytes],
+        needed: Sequence[str],
+        options: FileOptions,
+        reads_all: bool = False,
     ) -> "Delimited | None":
         delimiter = options.delimiter or ("\t" if options.format == "tsv" else None)
         if options.columns is None:
-            found = find_table(head, file, needed, delimiter)
+            found = find_table(head, file, needed, delimiter, reads_all)
         else:
-            found = named_table(head, file, needed, delimiter, options.columns)
+            wanted = with_all(needed, options.columns) if reads_all else needed
+            found = named_table(head, file, wanted, delimiter, options.columns)
         return found and cls(found[0], sum(map(len, head[: found[1]])))
 
     def cuts(self, file: InputFile, wanted: Sequence[int]) -> list[int]:

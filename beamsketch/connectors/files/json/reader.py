@@ -2,13 +2,15 @@
 
 import json
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from beamsketch._errors import DataError
 from beamsketch._rows.spec import RowSpec
 from beamsketch.connectors.files.batch import RawBatch
+from beamsketch.connectors.files.json.all_fields import scan_all
 from beamsketch.connectors.files.json.scanner import Fields
 from beamsketch.connectors.files.lines import head_lines, line_starts, text_batches
 from beamsketch.connectors.files.names import no_column
@@ -21,9 +23,12 @@ SEARCHED_ROWS = 2_000_000
 @dataclass(frozen=True)
 class JsonLines:
     names: tuple[str, ...]
+    reads_all: bool = False
 
     @classmethod
-    def inspect(cls, file: InputFile, head: list[bytes], needed: Sequence[str]) -> "JsonLines | None":
+    def inspect(
+        cls, file: InputFile, head: list[bytes], needed: Sequence[str], reads_all: bool = False
+    ) -> "JsonLines | None":
         text = b"".join(head).removeprefix(b"\xef\xbb\xbf").lstrip()
         if not text or text.rstrip() == b"[]":
             return None
@@ -34,16 +39,17 @@ class JsonLines:
                 f"Convert it with jq -c '{query}'."
             )
         from_folders = file.partitions.keys() - _keys(head) if file.partitions else ()
-        return cls(tuple(name for name in needed if name not in from_folders))
+        return cls(tuple(name for name in needed if name not in from_folders), reads_all)
 
     def cuts(self, file: InputFile, wanted: Sequence[int]) -> list[int]:
         return line_starts(file, wanted)
 
     def batches(self, split: Split, progress: Progress) -> Iterator[RawBatch]:
-        return text_batches(split, progress, Fields(self.names).scan)
+        scan = partial(scan_all, self.names) if self.reads_all else Fields(self.names).scan
+        return text_batches(split, progress, scan)
 
 
-def check_keys(files: Sequence[Split], spec: RowSpec) -> None:
+def check_keys(files: Sequence[Split], spec: RowSpec, declared: Iterable[str] = ()) -> None:
     """Refuses a name that no line has. A line or a file may lack a key, so all are judged together."""
     unseen = {name for whole in files for name in spec.needed if name not in whole.file.partitions}
     keys: dict[str, None] = {}
@@ -57,7 +63,7 @@ def check_keys(files: Sequence[Split], spec: RowSpec) -> None:
         rows += batch.size
         has_objects |= len(batch.faults) + len(batch.skipped) < batch.size
     if rows >= SEARCHED_ROWS:
-        unseen -= spec.types.keys()
+        unseen -= {*spec.types, *declared}
     # Where no line is an object, the bad rows say more than a missing column would.
     if has_objects and (missing := [name for name in spec.needed if name in unseen - fields.seen]):
         where = files[0].file.name if len(files) == 1 else "The input"

@@ -1,0 +1,277 @@
+"""The rules for bad rows, which are the same for files, streams and a user's own elements.
+
+A row is bad if its time, its weight or a cast cannot be read, if a column holds a list or an object, or if a
+sketch refuses its value. Rows from our own readers are *strict*: a column of theirs may hold only one family
+of values, such as numbers or text. A bounded job checks that at its end, when it has seen all the rows. A
+stream has no end, so there the odd rows are bad rows, and so are weights that could overflow a counter.
+"""
+
+import json
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import islice
+from typing import Any, Literal
+
+import numpy as np
+import pyarrow as pa
+
+from beamsketch._engine.metrics import Metric
+from beamsketch._engine.summary import Summary
+from beamsketch._engine.windows import Given, Whole
+from beamsketch._errors import DataError, suggest
+from beamsketch._kernels.jit import I64
+from beamsketch._rows.cells import Faults, as_column, python_cells
+from beamsketch._rows.encoded import EncodedRows
+from beamsketch._rows.origin import EVENT_TIME, Origin, SourceInfo, origin_of, with_advice
+from beamsketch._rows.prepare import prepare, without_rows
+from beamsketch._rows.records import field_names, flattened_for, record_column
+from beamsketch._rows.rows import Column, Reject
+from beamsketch._rows.spec import RowSpec
+from beamsketch._rows.times import SMALL_ARE_SECONDS
+from beamsketch._values import encoding
+from beamsketch._values.column import Values
+from beamsketch._values.encoding import BINARIES, FAMILY_NAMES, NUMBERS, OTHERS, TEXTS
+from beamsketch.sketches import Sketch
+from beamsketch.sketches.base import drop_uncounted
+
+MAX_STREAM_WEIGHT = 2**40
+"""An overflowed counter would fail every later merge. This way it takes 2^63 / 2^40 = 2^23 rows."""
+
+_SEARCH_PARTS = 16
+_MOST_FIELD_NAMES = 100
+
+_FAMILY_OF_TAG = np.full(256, OTHERS, np.uint8)
+_FAMILY_OF_TAG[[encoding.NULL, encoding.TEXT, encoding.BYTES]] = 0, TEXTS, BINARIES
+_FAMILY_OF_TAG[
+    [encoding.BOOL, encoding.INT, encoding.UINT, encoding.FLOAT, encoding.BIG_INT, encoding.DECIMAL]
+] = NUMBERS
+
+
+@dataclass(frozen=True)
+class CheckedRows:
+    rows: EncodedRows
+    """The good rows, which may be none. They have no `times` unless a column gave them."""
+    kept: I64 | None
+    """The index of each good row in the element, or None if all are good."""
+    rejects: list[Reject]
+    is_strict: bool
+
+
+class RowValidator:
+    """With `bad_rows="fail"`, the first bad row raises `DataError`. With "keep", each becomes a reject."""
+
+    def __init__(
+        self, summary: Summary, spec: RowSpec, *, is_stream: bool, bad_rows: Literal["fail", "keep"]
+    ) -> None:
+        self._spec = spec
+        self._is_stream = is_stream
+        self._fails = bad_rows == "fail"
+        self._needs_times = not isinstance(summary.windows, Whole | Given)
+        self._checking_metrics = [m for m in summary.metrics if type(m.empty)._check is not Sketch._check]
+        self._families = _UsualFamilies()
+        self.fields: set[str] = set()
+        """Column names seen so far, from which the caller can tell that no row at all had a column.
+
+        The caller may empty it.
+        """
+        self._every_field: set[str] = set()
+
+    def split(self, element: pa.RecordBatch | pa.Table | list[Any]) -> CheckedRows:
+        """Separates the good rows from the bad. A list holds dicts or Beam Rows."""
+        origin = origin_of(element)
+        try:
+            return self._split(element, origin)
+        except DataError as error:
+            if origin is not None:
+                origin.report_failure(error)
+            raise
+
+    def _split(self, element: Any, origin: Origin | None) -> CheckedRows:
+        if isinstance(element, list):
+            info, spec, columns = None, self._spec, self._record_columns(element)
+        else:
+            info = SourceInfo.of(element.schema)
+            spec = self._spec_for(element.schema, info, origin)
+            columns = self._arrow_columns(element, spec, info)
+        rules = [self._refused] if self._checking_metrics else []
+        if self._is_stream and info is not None:
+            rules.insert(0, self._unfit_for_stream)
+        rows, kept, faults = _apply(rules, columns, len(element), spec)
+        bad = sorted(faults.items())[: 1 if self._fails else None]
+        if origin is not None:
+            rejects = [origin.reject(index, reason) for index, reason in bad]
+        else:
+            rejects = _rejects_without_origin(columns, bad, "the input" if info is None else info.name)
+        if rejects and self._fails:
+            where = "" if info is None else f"{info.name}: "
+            problem = where + rejects[0].reason if origin is None else str(rejects[0])
+            raise DataError(with_advice(problem, info, "skip_bad_rows=True"))
+        return CheckedRows(rows, kept, rejects, is_strict=info is not None)
+
+    def _spec_for(self, schema: pa.Schema, info: SourceInfo | None, origin: Origin | None) -> RowSpec:
+        """The spec, with what the source knows about this batch."""
+        spec = self._spec
+        if info is not None and spec.decimal_mark is None:
+            spec = replace(spec, decimal_mark=info.decimal_mark)
+        if spec.time is None:
+            uses_event_time = self._needs_times and EVENT_TIME in schema.names
+            return replace(spec, time=EVENT_TIME, time_format=None) if uses_event_time else spec
+        if origin is None:
+            return spec
+        if _reads_times_alike(origin.spec, spec):
+            return replace(spec, time=EVENT_TIME)
+        if spec.time_format in (None, SMALL_ARE_SECONDS) and (order := origin.date_order(spec.time)):
+            return replace(spec, time_format=order)
+        return spec
+
+    def _record_columns(self, records: list[Any]) -> dict[str, Column]:
+        if not records:
+            return {name: [] for name in self._spec.needed}
+        found = {name: record_column(records, name) for name in self._spec.needed}
+        self._note_fields(field_names(records[0])[:_MOST_FIELD_NAMES] or ["(none)"])
+        self._note_fields([name for name, cells in found.items() if cells is not None])
+        for name in (self._spec.time, self._spec.weight):
+            # Otherwise a mistyped name would only show as a bad time or weight in every row.
+            if name is not None and name not in self._every_field:
+                raise DataError(f"no row has a field {name!r}. {suggest(name, sorted(self._every_field))}")
+        return {name: [None] * len(records) if cells is None else cells for name, cells in found.items()}
+
+    def _arrow_columns(self, table: Any, spec: RowSpec, info: SourceInfo | None) -> dict[str, Column]:
+        columns = {}
+        for name in spec.needed:
+            flat = flattened_for(table, name)
+            if name in flat.schema.names:
+                columns[name] = flat.column(name)
+            elif info is None or not info.may_lack_columns:
+                where = "the Arrow batch" if info is None else f"the batch from {info.name}"
+                raise DataError(f"{where} has no column {name!r}. {suggest(name, flat.schema.names)}")
+        if len(columns) == len(spec.needed):
+            self._note_fields(self._spec.needed)
+            return columns
+        self._note_fields([*columns, *table.schema.names[:_MOST_FIELD_NAMES]])
+        return {name: columns.get(name, pa.nulls(len(table))) for name in spec.needed}
+
+    def _note_fields(self, names: Sequence[str]) -> None:
+        self.fields.update(names)
+        self._every_field.update(names)
+
+    def _unfit_for_stream(self, rows: EncodedRows) -> Faults:
+        faults: Faults = {}
+        for name, values in rows.columns.items():
+            faults |= self._families.outliers(name, values)
+        heavy = np.flatnonzero(np.abs(rows.weights) > MAX_STREAM_WEIGHT).tolist()
+        return faults | dict.fromkeys(heavy, "the weight is beyond 2^40, the most that a stream takes")
+
+    def _refused(self, rows: EncodedRows) -> Faults:
+        faults: Faults = {}
+        for metric in self._checking_metrics:
+            values = rows.values_for(metric.columns)
+            values, weights, counted = drop_uncounted(values, rows.weights, values.present())
+            for at, reason in islice(_search_refused(metric, values, weights), 1 if self._fails else None):
+                faults.setdefault(at if counted is None else int(counted[at]), reason)
+        return faults
+
+
+def _apply(
+    rules: Sequence[Callable[[EncodedRows], Faults]], columns: dict[str, Column], size: int, spec: RowSpec
+) -> tuple[EncodedRows, I64 | None, Faults]:
+    """The rows that can be read and pass each rule in turn, their indices, and why the others do not."""
+    rows, unread = prepare(columns, size, spec)
+    faults = dict(unread)
+    kept = np.delete(np.arange(size), list(faults)) if faults else None
+    encoded = EncodedRows.of(rows)
+    for rule in rules:
+        if rows.size and (found := rule(encoded)):
+            indices = np.arange(size) if kept is None else kept
+            faults |= {int(indices[at]): reason for at, reason in found.items()}
+            rows, kept = without_rows(rows, list(found)), np.delete(indices, list(found))
+            # Encoded anew, so that a column's families no longer include those of its bad rows.
+            encoded = EncodedRows.of(rows)
+    return encoded, kept, faults
+
+
+def _reads_times_alike(reader: RowSpec, ours: RowSpec) -> bool:
+    """Whether a live source has already put the times that we would read in its column of event times."""
+    is_same_column = (reader.time, reader.timezone) == (ours.time, ours.timezone)
+    return (
+        is_same_column
+        and reader.time_format == ours.time_format
+        and set(reader.null_values) >= set(ours.null_values)
+    )
+
+
+def _search_refused(
+    metric: Metric, values: Values, weights: I64, first: int = 0
+) -> Iterator[tuple[int, str]]:
+    """The rows that a sketch refuses, in order. It checks a whole column, so a refused one is cut up."""
+    try:
+        if len(values):
+            metric.empty._check(values, weights)
+    except (ValueError, TypeError, OverflowError) as error:
+        if len(values) == 1:
+            yield first, f"the {metric.name} metric of {metric.column!r}: {error}"
+            return
+        step = 1
+        while step * _SEARCH_PARTS < len(values):
+            step *= _SEARCH_PARTS
+        for start in range(0, len(values), step):
+            stop = start + step
+            yield from _search_refused(metric, values.slice(start, stop), weights[start:stop], first + start)
+
+
+def _rejects_without_origin(
+    columns: dict[str, Column], bad: list[tuple[int, str]], name: str
+) -> list[Reject]:
+    """With no text of the row to show, these show the columns that were read, as JSON."""
+    if not bad:
+        return []
+    indices = [index for index, _ in bad]
+    cells = {}
+    for column_name, raw in columns.items():
+        column = as_column(raw)
+        if isinstance(column, list):
+            cells[column_name] = [column[at] for at in indices]
+        else:
+            cells[column_name] = python_cells(column.take(indices))
+    rejects = []
+    for at, (index, reason) in enumerate(bad):
+        try:
+            row = json.dumps({key: column[at] for key, column in cells.items()}, default=str, skipkeys=True)
+        except (ValueError, RecursionError):
+            row = None
+        rejects.append(Reject(name, f"row {index + 1} of a batch", reason, row, index))
+    return rejects
+
+
+class _UsualFamilies:
+    """Holds each column of a stream to the family of values that was commonest in its first batch.
+
+    That batch may be one odd message, so another family takes over once it has been twice as common.
+    """
+
+    def __init__(self) -> None:
+        self._usual: dict[str, int] = {}
+        self._seen: defaultdict[str, Counter[int]] = defaultdict(Counter)
+
+    def outliers(self, name: str, values: Values) -> Faults:
+        if not values.families:
+            return {}
+        seen = self._seen[name]
+        if values.families == self._usual.get(name):
+            present = values.present()
+            seen[values.families] += len(values) if present is None else int(np.count_nonzero(present))
+            return {}
+        tags = values.entries.tags
+        families = _FAMILY_OF_TAG[tags if values.picks is None else tags[values.picks]]
+        if not families.any():
+            return {}
+        seen.update({family: rows for family, rows in enumerate(np.bincount(families).tolist()) if family})
+        ((commonest, rows),) = seen.most_common(1)
+        if rows > 2 * seen[self._usual.get(name, 0)]:
+            self._usual[name] = commonest
+        usual = self._usual[name]
+        reason = (
+            f"column {name!r} has held {FAMILY_NAMES[usual]}, and this is not: --type {name}=text takes both"
+        )
+        return dict.fromkeys(np.flatnonzero((families != usual) & (families > 0)).tolist(), reason)

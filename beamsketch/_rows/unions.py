@@ -1,0 +1,73 @@
+"""Converts between a list of Python values and an Arrow array, which is a dense union if their types differ.
+
+No value changes on the way: 1 and "1" stay apart, and so do 2^53 + 1 and the float next to it.
+"""
+
+import json
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from datetime import datetime
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+_TEXT_FORMS: dict[str, Callable[[str], Any]] = {
+    "integer_text": int,
+    "decimal_text": Decimal,
+    "json_text": json.loads,
+}
+"""The names of a union's members that hold, as text, what no Arrow type can; and how to read each back."""
+
+
+def to_array(cells: list[Any]) -> pa.Array:
+    rows_by_kind: defaultdict[object, list[int]] = defaultdict(list)
+    for row, cell in enumerate(cells):
+        rows_by_kind[_kind(cell)].append(row)
+    if len(rows_by_kind.keys() - {type(None)}) <= 1:
+        name, array = _member(cells)
+        if name not in _TEXT_FORMS:
+            return array
+    codes, offsets = np.empty(len(cells), np.int8), np.empty(len(cells), np.int32)
+    members = []
+    for code, rows in enumerate(rows_by_kind.values()):
+        codes[rows], offsets[rows] = code, np.arange(len(rows))
+        members.append(_member([cells[row] for row in rows]))
+    names, arrays = zip(*members, strict=True)
+    return pa.UnionArray.from_dense(pa.array(codes), pa.array(offsets), list(arrays), list(names))
+
+
+def from_union(array: pa.Array) -> list[Any]:
+    """The cells of a dense union."""
+    members = {}
+    for at, (code, field) in enumerate(zip(array.type.type_codes, array.type, strict=True)):
+        cells, read = array.field(at).to_pylist(), _TEXT_FORMS.get(field.name)
+        members[code] = cells if read is None else [read(cell) for cell in cells]
+    # Arrow's own accessors for these two ignore the offset of a slice.
+    _, codes_buffer, offsets_buffer = array.buffers()[:3]
+    codes = np.frombuffer(codes_buffer or b"", np.int8, len(array), array.offset)
+    offsets = np.frombuffer(offsets_buffer or b"", np.int32, len(array), 4 * array.offset)
+    return [members[code][offset] for code, offset in zip(codes.tolist(), offsets.tolist(), strict=True)]
+
+
+def _kind(cell: Any) -> object:
+    """Equal for cells that one Arrow type can hold."""
+    kind = type(cell)
+    if kind is int and not -(2**63) <= cell < 2**63:
+        return "large integer"
+    return "instant" if kind is datetime and cell.tzinfo is not None else kind
+
+
+def _member(cells: list[Any]) -> tuple[str, pa.Array]:
+    """The name and the array for cells of one kind."""
+    first = next((cell for cell in cells if cell is not None), None)
+    try:
+        array = pa.array(cells, pa.timestamp("us", "UTC") if _kind(first) == "instant" else None)
+    except (pa.ArrowException, OverflowError, TypeError, ValueError):
+        if isinstance(first, list | tuple | Mapping):
+            return "json_text", pa.array([json.dumps(cell, default=str) for cell in cells])
+        if not isinstance(first, int | Decimal):
+            raise
+        return "integer_text" if isinstance(first, int) else "decimal_text", pa.array(list(map(str, cells)))
+    return str(array.type), array
