@@ -13,8 +13,8 @@ demo: $(VENV)/.runs
 
 test: $(VENV)/.tests
 	$(BIN)/pytest -q -n auto --dist loadfile --ignore tests/streaming
-	@# Kernels check no bounds unless asked to, and checked ones need a cache of their own.
-	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=$(abspath $(VENV))/checked-kernels \
+	@# Kernels check no bounds unless asked to.
+	NUMBA_BOUNDSCHECK=1 \
 		$(BIN)/pytest -q -n auto --dist loadfile tests/_kernels tests/sketches tests/_engine tests/_rows tests/connectors/files
 
 # Random CSV and JSON through the readers, with bounds checks. For a long run: make fuzz FUZZ_SECONDS=3600 SEED=7

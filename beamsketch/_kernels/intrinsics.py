@@ -1,9 +1,9 @@
-"""Single machine instructions that Numba has no spelling for. They can be called from kernels only."""
+"""Single machine instructions that Numba does not offer. They can be called from kernels only."""
 
 from collections.abc import Callable
 from typing import Any
 
-from beamsketch._kernels.jit import CHECKS_BOUNDS, U8, Deferred, MutU8, Word, inline, signed
+from beamsketch._kernels.jit import CHECKS_BOUNDS, U8, Deferred, MutU8, Word, build_inline, inline, signed
 
 
 def _instruction(emit: Callable[..., Any]) -> Any:
@@ -15,11 +15,12 @@ def _instruction(emit: Callable[..., Any]) -> Any:
 
     def build(emit: Callable[..., Any]) -> Any:
         from numba import types
+        from numba.core.cgutils import create_struct_proxy
         from numba.extending import intrinsic
 
         def generate(context: Any, builder: Any, signature: Any, operands: Any) -> Any:
             plain = [
-                context.make_array(kind)(context, builder, operand).data
+                create_struct_proxy(kind)(context, builder, value=operand).data
                 if isinstance(kind, types.Array)
                 else operand
                 for kind, operand in zip(signature.args, operands, strict=True)
@@ -29,11 +30,15 @@ def _instruction(emit: Callable[..., Any]) -> Any:
         def signature(*kinds: Any) -> Any:
             return types.uint64(*(kind if isinstance(kind, types.Array) else types.uint64 for kind in kinds))
 
+        # Numba needs a fixed number of parameters, and a `Deferred` can stand only for a compiled function.
         if emit.__code__.co_argcount == 2:
-            return intrinsic(lambda _, a: (signature(a), generate))
+            unary = intrinsic(lambda _, a: (signature(a), generate))
+            return build_inline(lambda a: unary(a))
         if emit.__code__.co_argcount == 3:
-            return intrinsic(lambda _, a, b: (signature(a, b), generate))
-        return intrinsic(lambda _, a, b, c: (signature(a, b, c), generate))
+            binary = intrinsic(lambda _, a, b: (signature(a, b), generate))
+            return build_inline(lambda a, b: binary(a, b))
+        ternary = intrinsic(lambda _, a, b, c: (signature(a, b, c), generate))
+        return build_inline(lambda a, b, c: ternary(a, b, c))
 
     return Deferred(emit, build)
 

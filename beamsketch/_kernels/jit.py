@@ -1,9 +1,8 @@
-"""Numba, loaded on first use, so that checking a job's parameters never pays for a compiler.
+"""Decorators that compile functions with Numba, which is imported only when the first kernel is called.
 
-A `kernel` is called from Python. It is compiled once, for the types in its annotations: left to itself,
-Numba compiles again for every mix of read-only (Arrow) and writable (NumPy) arrays. An `inline` function is
-called from kernels only. Numba's cache watches only the file of the kernel itself, so after editing an
-`inline` function that another file uses, delete the `__pycache__` folders.
+A `kernel` is called from Python. It is compiled once, for the types in its annotations, and cached on disk.
+Left to itself, Numba would compile it again for every mix of read-only (Arrow) and writable (NumPy) arrays.
+An `inline` function is called only from kernels, and is compiled into each of them.
 """
 
 import functools
@@ -16,6 +15,9 @@ from typing import Annotated, Any, TypeAlias, TypeVar, cast
 import numpy as np
 from numpy.typing import NDArray
 
+from beamsketch._kernels.fingerprint import fingerprint
+from beamsketch._kernels.numba_private import WITHOUT_REFERENCE_COUNTS, add_to_cache_key
+
 U8: TypeAlias = Annotated[NDArray[np.uint8], "uint8", "read"]
 I64: TypeAlias = Annotated[NDArray[np.int64], "int64", "read"]
 U64: TypeAlias = Annotated[NDArray[np.uint64], "uint64", "read"]
@@ -26,14 +28,15 @@ MutU64: TypeAlias = Annotated[NDArray[np.uint64], "uint64", "write"]
 MutF64: TypeAlias = Annotated[NDArray[np.float64], "float64", "write"]
 
 Word: TypeAlias = Any
-"""An unsigned 64-bit integer inside a kernel. Mixed with a signed one it silently becomes a float, so
-constants that meet a word are wrapped in `u64`."""
+"""An unsigned 64-bit integer inside a kernel. Arithmetic that mixes it with a signed integer silently gives
+a float, so wrap the other operand in `u64`."""
 u64 = np.uint64
 signed: Any = np.int64
 
 CHECKS_BOUNDS = os.environ.get("NUMBA_BOUNDSCHECK", "0") not in ("", "0")
 """Whether kernels raise IndexError for an index that is out of bounds. Tests and the fuzzer turn it on."""
 
+_OPTIONS = {"error_model": "numpy"}  # Division by zero is not checked for.
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _lock = threading.RLock()
 
@@ -58,14 +61,6 @@ class Deferred:
     def __call__(self, *arguments: Any) -> Any:
         return (self._built or self._load())(*arguments)
 
-    @property
-    def _numba_type_(self) -> Any:
-        from numba.core.registry import cpu_target
-
-        built = self._load()
-        cpu_target.typing_context.refresh()  # It may have been registered in the midst of this compilation.
-        return cpu_target.typing_context.resolve_value_type(built)
-
 
 def kernel(function: _Function) -> _Function:
     """Compiles a loop over contiguous one-dimensional arrays and scalars. It runs without the GIL."""
@@ -74,48 +69,35 @@ def kernel(function: _Function) -> _Function:
 
 def inline(function: _Function) -> _Function:
     """Compiles a step of a kernel into each kernel that calls it. It may not allocate."""
-    return cast(_Function, Deferred(function, _build_inline))
+    return cast(_Function, Deferred(function, build_inline))
 
 
-def _build_inline(function: Any) -> Any:
-    import numba
-
-    # Without the runtime, passing an array costs no reference count.
-    return numba.njit(forceinline=True, error_model="numpy", _nrt=False, no_cpython_wrapper=True)(function)
+def build_inline(function: Any) -> Any:
+    return _numba().njit(forceinline=True, **_OPTIONS, **WITHOUT_REFERENCE_COUNTS)(function)
 
 
 def _build_kernel(function: Any) -> Any:
-    import numba
-
-    options = {"nogil": True, "error_model": "numpy"}
-    try:
-        compiled = numba.njit(cache=True, **options)(function)
-        _load_without_the_compiler(compiled)
-    except RuntimeError:  # No folder for the cache can be written, as in a read-only container.
-        compiled = numba.njit(**options)(function)
+    numba = _numba()
     parameters = inspect.signature(function).parameters.values()
+    signature = tuple(_numba_type(parameter.annotation) for parameter in parameters)
+    njit = functools.partial(numba.njit, [signature], nogil=True, **_OPTIONS)
+    add_to_cache_key(
+        function, fingerprint(function, repr((_OPTIONS, WITHOUT_REFERENCE_COUNTS)), CHECKS_BOUNDS)
+    )
     with numba.core.event.install_listener("numba:compile", _compile_listener()):
-        compiled.compile(tuple(_numba_type(parameter.annotation) for parameter in parameters))
-    compiled.disable_compile()
-    return compiled
+        try:
+            return njit(cache=True)(function)
+        except RuntimeError:  # No folder for the cache can be written, as in a read-only container.
+            return njit()(function)
 
 
-def _load_without_the_compiler(compiled: Any) -> None:
-    """Numba imports its whole compiler before it looks in the cache, which costs a hit 0.4 s for nothing.
+@functools.cache
+def _numba() -> Any:
+    """Imports Numba, and teaches it to treat a `Deferred` as the function that it stands for."""
+    import numba.extending
 
-    This leans on private names, so a release of Numba that lacks them just takes the longer way.
-    """
-    from numba.core.runtime import rtsys
-
-    cache = getattr(compiled, "_cache", None)
-    if hasattr(cache, "_load_overload") and hasattr(cache, "_guard_against_spurious_io_errors"):
-
-        def load(signature: Any, context: Any, cache: Any = cache) -> Any:
-            rtsys.initialize(context)
-            with cache._guard_against_spurious_io_errors():
-                return cache._load_overload(signature, context)
-
-        compiled._cache.load_overload = load
+    numba.extending.typeof_impl.register(Deferred)(lambda deferred, _: numba.typeof(deferred._load()))
+    return numba
 
 
 def _numba_type(annotation: Any) -> Any:

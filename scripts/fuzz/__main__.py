@@ -24,10 +24,8 @@ def main() -> int:
     parser.add_argument("--case", type=int, help="run only the case with this number")
     arguments = parser.parse_args()
     faulthandler.enable()
+    os.environ["NUMBA_BOUNDSCHECK"] = "1"  # It is read when the kernels are imported.
     with tempfile.TemporaryDirectory() as folder:
-        # Both settings are read on import.
-        os.environ["NUMBA_BOUNDSCHECK"] = "1"
-        os.environ["NUMBA_CACHE_DIR"] = folder
         return _run(arguments.seed, arguments.seconds, arguments.case, Path(folder))
 
 
