@@ -1,6 +1,5 @@
 """The `beamsketch` command: argument parsing and printing, nothing else."""
 
-import atexit
 import signal
 import sys
 import traceback
@@ -12,7 +11,7 @@ from beamsketch._errors import DataError, DryRun, UsageError
 from beamsketch.cli.check import check
 from beamsketch.cli.console import Invocation, quieten_libraries, say
 from beamsketch.cli.overlap import overlap
-from beamsketch.cli.process import leave_workers_behind, slow_the_collector
+from beamsketch.cli.process import own_the_process
 from beamsketch.cli.report import report
 from beamsketch.cli.rollup import rollup
 from beamsketch.cli.run import run
@@ -40,9 +39,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _attempt(ours, invocation)
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that drafts are removed, as on Ctrl-C.
     quieten_libraries(invocation.debug)
-    slow_the_collector()
-    status = 0
-    atexit.register(lambda: leave_workers_behind(status))  # Registered before Beam's, so it runs after them.
+    status: int | None = None
+    own_the_process(lambda: status)
     status = _attempt(ours, invocation)
     return status
 

@@ -1,46 +1,68 @@
-"""The start and the end of a process that is the command and nothing else."""
+"""Shortens the start and the end of the command's process.
+
+These settings affect the whole interpreter, so they apply only when the command has the process to itself.
+"""
 
 import atexit
-import contextlib
 import gc
 import os
 import sys
+from collections.abc import Callable
+
+_NEVER_NEEDED = (
+    "scipy",  # Numba imports its linear algebra, which no kernel uses.
+    "bson",  # Beam imports it, and then the rest of PyMongo, for its MongoDB connector.
+)
+_GOOGLE_CLOUD_CONNECTORS = "apache_beam.io.gcp.bigquery"
+"""`apache_beam.io` imports this one first, and skips the others if it is missing."""
 
 
-def slow_the_collector() -> None:
-    """Imports and sketches make a great many objects and next to no cycles.
+class _HiddenModules:
+    """An import hook that makes modules seem not to be installed, for libraries that can do without them."""
 
-    At its usual pace the collector takes a third of the time, and a last sweep at exit gains nothing.
-    """
+    def __init__(self) -> None:
+        self.names: set[str] = set(_NEVER_NEEDED)
+
+    def find_spec(self, name: str, path: object = None, target: object = None) -> None:
+        if name in self.names:
+            raise ModuleNotFoundError(f"No module named {name!r}", name=name)
+
+
+_hidden = _HiddenModules()
+
+
+def own_the_process(status: Callable[[], int | None]) -> None:
+    """Call this before Beam is imported. `status` gives the exit status, or None if it is not known."""
+    sys.meta_path.insert(0, _hidden)
+    # Imports make a great many objects and few cycles. At its usual pace, the collector would take a third
+    # of their time.
     gc.set_threshold(2_000_000, 10, 10)
-    atexit.register(gc.freeze)
+    atexit.register(lambda: _exit_at_once(status()))  # Registered before Beam's handlers, so it runs after.
 
 
-def leave_workers_behind(status: int) -> None:
-    """Ends a failed or interrupted process at once.
-
-    Beam's threads may still be at work. One that comes back from C++ while Python shuts down aborts it.
-    """
-    if status in (1, 130):
-        for stream in filter(None, (sys.stdout, sys.stderr)):
-            with contextlib.suppress(OSError, ValueError):
-                stream.flush()
-        os._exit(status)
-
-
-class _NoPandas:
-    @staticmethod
-    def find_spec(name: str, path: object = None, target: object = None) -> None:
-        if name == "pandas":
-            raise ModuleNotFoundError("No module named 'pandas'", name=name)
-
-
-def load_beam() -> None:
-    """Beam and Arrow each look for pandas once. Neither needs it here, and it takes 0.3 s and 50 MB."""
-    finder = _NoPandas()
-    sys.meta_path.insert(0, finder)
+def load_beam(*, needs_google_cloud: bool = True) -> None:
+    """Imports Beam and Arrow without pandas, which each looks for once. It would take 0.3 s and 50 MB."""
+    unused = {"pandas"} if needs_google_cloud else {"pandas", _GOOGLE_CLOUD_CONNECTORS}
+    _hidden.names |= unused
     try:
         __import__("apache_beam")
         __import__("pyarrow").array([0])
     finally:
-        sys.meta_path.remove(finder)
+        _hidden.names -= unused
+
+
+def _exit_at_once(status: int | None) -> None:
+    """Skips the interpreter's own shutdown, which frees every object one by one.
+
+    After a failure this also prevents a crash. Beam's threads may still be at work then, and one that returns
+    from C++ during the shutdown aborts the process.
+    """
+    if status is None:
+        return
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        try:
+            stream.flush()
+        except (OSError, ValueError):
+            if status == 0:
+                return  # The interpreter reports the output that was lost, as it usually does.
+    os._exit(status)

@@ -67,7 +67,8 @@ def run(invocation: Invocation, /, **flags: Any) -> None:
     is_live = job.source.kind != "files"
     # Beam takes seconds to import, so all else comes first.
     with watching(flags["quiet"], progress=not is_live) as watch:
-        load_beam()
+        is_local = not (is_live or job.runner or job.beam_options)
+        load_beam(needs_google_cloud=not is_local or any("://" in sink.path for sink in job.sinks))
         if is_live:
             from beamsketch.pipelines.stream import run_stream
 
