@@ -10,9 +10,9 @@ from beamsketch._rows.cells import Faults
 from beamsketch._rows.origin import SourceInfo
 from beamsketch._rows.spec import RowSpec
 from beamsketch.connectors.files.batch import ParsedBatch, RawBatch
-from beamsketch.connectors.files.csv.scanner import Table
+from beamsketch.connectors.files.csv.scanner import CsvScanner
 from beamsketch.connectors.files.json.all_fields import scan_all
-from beamsketch.connectors.files.json.scanner import Fields
+from beamsketch.connectors.files.json.scanner import JsonScanner
 from beamsketch.connectors.files.lines import Scanned, whole_lines
 from beamsketch.connectors.files.names import positions, with_all
 from beamsketch.connectors.files.options import checked_delimiter
@@ -72,12 +72,12 @@ class MessageParser:
             block = whole_lines(_joined([text.translate(_ON_ONE_LINE) for text in texts]), is_last=True)
             if self.spec.reads_all_columns:
                 return scan_all(self.spec.needed, block, 0, len(texts))
-            return Fields(self.spec.needed).scan(block, 0, len(texts))
+            return JsonScanner(self.spec.needed).scan(block, 0, len(texts))
         texts = [text.strip(b"\r\n") for text in texts]
         fences = np.cumsum([0, *(len(text) + 1 for text in texts)])
         return self._table().scan(whole_lines(_joined(texts), is_last=True), 0, fences)
 
-    def _table(self) -> Table:
+    def _table(self) -> CsvScanner:
         columns, spec = self.columns, self.spec
         if self.format not in (None, *MESSAGE_FORMATS):
             raise UsageError(f"Messages are json, csv or tsv, not --format {self.format}.")
@@ -87,7 +87,7 @@ class MessageParser:
         wanted = with_all(spec.needed, columns) if spec.reads_all_columns else spec.needed
         found = positions(wanted, columns, InputFile("", "--columns", 0))
         header = character.join(columns).encode() if len(columns) > 1 else b""
-        return Table(character, found, len(columns), len(columns), header)
+        return CsvScanner(character, found, len(columns), len(columns), header)
 
 
 def _joined(texts: list[bytes]) -> bytes:

@@ -123,7 +123,7 @@ def past_blanks(data: U8, at: int) -> int:
 
 
 @inline
-def past_mark(data: U8, at: int) -> int:
+def past_byte_order_mark(data: U8, at: int) -> int:
     """Skips a byte-order mark, which files joined by `cat` have in their middle too."""
     return at + 3 if load_word(data, at) & u64(0xFFFFFF) == u64(0xBFBBEF) else at
 

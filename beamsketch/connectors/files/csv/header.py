@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from beamsketch._errors import DataError, UsageError
-from beamsketch.connectors.files.csv.scanner import Table
+from beamsketch.connectors.files.csv.scanner import CsvScanner
 from beamsketch.connectors.files.lines import MAX_LINE_BYTES
 from beamsketch.connectors.files.names import folded, positions, with_all
 from beamsketch.connectors.files.options import WHITESPACE
@@ -55,7 +55,7 @@ class _Header:
 
 def find_table(
     head: list[bytes], file: InputFile, needed: Sequence[str], delimiter: str | None, reads_all: bool = False
-) -> tuple[Table, int] | None:
+) -> tuple[CsvScanner, int] | None:
     """The table that has the needed columns, and the number of lines above its rows. None if it is empty."""
     lines = _decoded(head)
     # One column is read with commas, so that a second cell is noticed, but a space is not one.
@@ -96,13 +96,13 @@ def find_table(
     text = b"".join(head[best.record.start : best.record.stop]) if width > 1 else b""
     padded = max(len(names), _padded_width(best.rows, width))
     is_edge_list = delimiter is None and best.is_comment and _is_edge_list(best.rows, best.delimiter)
-    table = Table(WHITESPACE if is_edge_list else best.delimiter, found, width, padded, _bare(text))
+    table = CsvScanner(WHITESPACE if is_edge_list else best.delimiter, found, width, padded, _bare(text))
     return table, best.record.stop
 
 
 def named_table(
     head: list[bytes], file: InputFile, needed: Sequence[str], delimiter: str | None, names: Sequence[str]
-) -> tuple[Table, int] | None:
+) -> tuple[CsvScanner, int] | None:
     """`find_table` for a file whose columns the user has named."""
     lines, width = _decoded(head), len(names)
     found = positions(needed, names, InputFile(file.path, "--columns", 0, partitions=file.partitions))
@@ -133,7 +133,7 @@ def named_table(
         header, first = _bare(b"".join(head[rows[0].start : rows[0].stop])), rows[0].stop
     if delimiter is None and _is_edge_list(rows, one):
         one = WHITESPACE
-    return Table(one, found, width, _padded_width(rows, width), header), first
+    return CsvScanner(one, found, width, _padded_width(rows, width), header), first
 
 
 def _headers(lines: list[str], delimiter: str) -> Iterator[_Header]:

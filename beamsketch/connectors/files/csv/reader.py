@@ -7,7 +7,7 @@ import numpy as np
 
 from beamsketch.connectors.files.batch import RawBatch
 from beamsketch.connectors.files.csv.header import find_table, named_table
-from beamsketch.connectors.files.csv.scanner import MAX_QUOTED_BYTES, Table
+from beamsketch.connectors.files.csv.scanner import MAX_QUOTED_BYTES, CsvScanner
 from beamsketch.connectors.files.lines import line_starts, text_batches, whole_lines
 from beamsketch.connectors.files.names import with_all
 from beamsketch.connectors.files.options import FileOptions
@@ -17,7 +17,7 @@ from beamsketch.connectors.files.streams import stored_range
 
 @dataclass(frozen=True)
 class Delimited:
-    table: Table
+    table: CsvScanner
     header_bytes: int
 
     @classmethod

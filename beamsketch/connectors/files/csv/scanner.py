@@ -27,7 +27,7 @@ from beamsketch.connectors.files.spans import (
     find,
     is_line_end,
     next_line,
-    past_mark,
+    past_byte_order_mark,
     same_bytes,
 )
 
@@ -47,7 +47,7 @@ _REASONS = {
 
 
 @dataclass(frozen=True)
-class Table:
+class CsvScanner:
     """The shape of the records of one file."""
 
     delimiter: str
@@ -181,7 +181,7 @@ def _scan(
         if len(fences):
             at, end = fences[row], fences[row + 1]
         starts[row], lines[row] = at, line
-        first = cursor = past_mark(data, at)
+        first = cursor = past_byte_order_mark(data, at)
         cells = filled = breaks = 0
         while True:
             cursor = _past_blanks(data, cursor, delimiter)

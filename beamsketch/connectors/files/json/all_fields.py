@@ -10,7 +10,7 @@ from dataclasses import replace
 from typing import Any
 
 from beamsketch._rows.prepare import NESTED
-from beamsketch.connectors.files.json.scanner import Fields
+from beamsketch.connectors.files.json.scanner import JsonScanner
 from beamsketch.connectors.files.lines import Block, Scanned
 
 MAX_FIELDS = 1000
@@ -22,7 +22,7 @@ _TOO_MANY = f"the rows have more than {MAX_FIELDS:,} different fields; name the 
 
 def scan_all(needed: Sequence[str], block: Block, at: int, most_lines: int = _BATCH_LINES) -> Scanned:
     """Objects are opened into dotted columns, and lists are kept. The `needed` columns are always there."""
-    lines = Fields(()).scan(block, at, most_lines)
+    lines = JsonScanner(()).scan(block, at, most_lines)
     faults, skipped, starts = dict(lines.faults), set(lines.skipped), lines.starts.tolist()
     names: dict[str, None] = {}
     objects: set[str] = set()
@@ -51,7 +51,7 @@ def scan_all(needed: Sequence[str], block: Block, at: int, most_lines: int = _BA
             if type(value) in (dict, list):
                 nested.setdefault(name, {})[row] = value
     wanted = [name for name in names | dict.fromkeys(needed) if name in valued or name not in objects]
-    found = Fields(wanted).scan(block, at, most_lines)
+    found = JsonScanner(wanted).scan(block, at, most_lines)
     faults |= {row: reason for row, reason in found.faults.items() if not reason.endswith(NESTED)}
     columns = dict(found.columns)
     for name in nested.keys() & columns.keys():

@@ -23,7 +23,7 @@ from beamsketch.connectors.files.spans import (
     is_line_end,
     next_line,
     past_blanks,
-    past_mark,
+    past_byte_order_mark,
     same_bytes,
     unescape,
 )
@@ -191,7 +191,7 @@ def scan(
     capacity, row = len(verdicts), 0
     while row < capacity and at < end:
         starts[row] = at
-        at = past_blanks(data, past_mark(data, at))
+        at = past_blanks(data, past_byte_order_mark(data, at))
         if byte(data, at) == _OPEN_OBJECT:
             verdicts[row], at = _object(
                 data, at, edges, keys, slots, opened, spare, row, capacity, kinds, bounds

@@ -11,7 +11,7 @@ from beamsketch._errors import DataError
 from beamsketch._rows.spec import RowSpec
 from beamsketch.connectors.files.batch import RawBatch
 from beamsketch.connectors.files.json.all_fields import scan_all
-from beamsketch.connectors.files.json.scanner import Fields
+from beamsketch.connectors.files.json.scanner import JsonScanner
 from beamsketch.connectors.files.lines import head_lines, line_starts, text_batches
 from beamsketch.connectors.files.names import no_column
 from beamsketch.connectors.files.split import InputFile, Progress, Split
@@ -45,7 +45,7 @@ class JsonLines:
         return line_starts(file, wanted)
 
     def batches(self, split: Split, progress: Progress) -> Iterator[RawBatch]:
-        scan = partial(scan_all, self.names) if self.reads_all else Fields(self.names).scan
+        scan = partial(scan_all, self.names) if self.reads_all else JsonScanner(self.names).scan
         return text_batches(split, progress, scan)
 
 
@@ -57,7 +57,7 @@ def check_keys(files: Sequence[Split], spec: RowSpec, declared: Iterable[str] = 
         if unseen:
             keys |= _keys(head_lines(whole.file))
             unseen -= keys.keys()
-    fields, rows, has_objects = Fields(sorted(unseen)), 0, False
+    fields, rows, has_objects = JsonScanner(sorted(unseen)), 0, False
     batches = (batch for whole in files for batch in text_batches(whole, lambda _: None, fields.scan))
     while unseen - fields.seen and rows < SEARCHED_ROWS and (batch := next(batches, None)):
         rows += batch.size

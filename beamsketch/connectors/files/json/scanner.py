@@ -28,7 +28,7 @@ from beamsketch.connectors.files.spans import (
 )
 
 
-class Fields:
+class JsonScanner:
     """The fields to read. `a.b` is the key `b` of the object at `a`, or a key with a dot in it."""
 
     def __init__(self, names: Sequence[str]) -> None:

@@ -27,7 +27,7 @@ from beamsketch.connectors.files.spans import (
     is_line_end,
     next_line,
     past_blanks,
-    past_mark,
+    past_byte_order_mark,
 )
 from beamsketch.connectors.files.split import InputFile, Progress, Split
 
@@ -129,7 +129,7 @@ def _scan(data: U8, at: int, end: int, starts: MutI64, verdicts: MutU8, kinds: M
     capacity, row = len(verdicts), 0
     while row < capacity and at < end:
         starts[row] = at
-        at = past_blanks(data, past_mark(data, at))
+        at = past_blanks(data, past_byte_order_mark(data, at))
         verdict = _EMPTY if is_line_end(byte(data, at)) or byte(data, at) == _HASH else _GOOD
         for field in range(_USER_AGENT + 1 if verdict == _GOOD else 0):
             # The common format ends here. Servers are often set to log more after either format.
