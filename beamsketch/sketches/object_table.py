@@ -21,6 +21,7 @@ from beamsketch.sketches.table_interface import (
     end_to_end,
     joined_weights,
     refuse_negative_weights,
+    string_array,
 )
 
 _OBJECT_BYTES = 600
@@ -81,6 +82,7 @@ class ObjectTable(StateTable):
         rows_of_each = [state._rows() for state in self._states]
         rows = [row for rows in rows_of_each for row in rows]
         states = np.repeat(np.arange(len(self)), _integers(map(len, rows_of_each)))
+        verdicts = [getattr(row, "verdict", None) for row in rows]
         value, lower, upper = np.empty((3, len(rows)))
         answers = Answers(
             states=states,
@@ -89,7 +91,7 @@ class ObjectTable(StateTable):
             lower=lower,
             upper=upper,
             exact=np.empty(len(rows), np.bool_),
-            verdicts=_as_strings([getattr(row, "verdict", None) for row in rows]),
+            verdicts=string_array(verdicts) if any(verdicts) else None,
             counts=_integers(state.count for state in self._states)[states],
             nulls=_integers(state.nulls for state in self._states)[states],
         )
@@ -188,12 +190,3 @@ def _as_entries(items: list[Any]) -> Entries | None:
         return None
     tags, payloads, _ = zip(*map(encoding.encode, items), strict=True)
     return Entries.from_payloads(tags, payloads)
-
-
-def _as_strings(texts: list[str | None]) -> pa.Array | None:
-    present = np.array([text is not None for text in texts], np.bool_)
-    if not present.any():
-        return None
-    data, offsets = end_to_end([(text or "").encode() for text in texts])
-    buffers = np.packbits(present, bitorder="little"), offsets.astype(np.int32), data
-    return pa.Array.from_buffers(pa.string(), len(texts), list(map(pa.py_buffer, buffers)))

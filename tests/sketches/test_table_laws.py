@@ -80,7 +80,13 @@ def test_combining_is_merging_in_order(kind):
     table, sketches = table_of(empty(kind), groups), sketches_of(empty(kind), groups)
     plan = [[], [7], [1, 2], [7, 7], [0, 4], [3, 7, 5], [7, 6, 1], [6, 5, 3, 3], [0, 7], [], [2]]
     combined = table.combine(integers(s for each in plan for s in each), offsets_of(integers(map(len, plan))))
-    assert_same(combined, [merged(kind, [sketches[source] for source in each]) for each in plan])
+    # Of three or more sources, a table may cut its counters back once, where the class does so for each.
+    alike = [t for t, each in enumerate(plan) if len(each) <= 2 or empty(kind).merge_grade == "identical"]
+    assert_same(combined.take(integers(alike)), [merged(kind, [sketches[s] for s in plan[t]]) for t in alike])
+    for sketch, each in zip(combined.sketches(), plan, strict=True):
+        values = [value for source in each for value in groups[source]]
+        assert sketch.count == len(values)
+        assert answers(kind, sketch, values)
     assert_same(table, sketches)
 
 

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from beamsketch._kernels.jit import I64, U64, inline, kernel, u64
-from beamsketch.sketches.exact_counts import find, table_size
+from beamsketch.sketches.body_steps import row_at
+from beamsketch.sketches.exact_counts import clear_table, find, place, table_size
 
 
 @kernel
@@ -31,52 +32,84 @@ def misra_gries(
     """Adds new counters (ones, if empty) to old ones, and cuts them back to `capacity`.
 
     Returns the keys, counters and weights seen; for each, the position of its item among the old items
-    followed by the new (through `picks`, if any); and how much was subtracted. Cutting back only when several
-    times the capacity has gathered makes its cost small for each value.
+    followed by the new (through `picks`, if any); and how much was subtracted.
     """
-    room = min(len(old_keys) + len(new_keys), max(4 * capacity, 4096)) + 1
-    table = np.zeros(table_size(room), np.int32)
-    keys = np.empty(room, np.uint64)
+    room = room_for(len(old_keys) + len(new_keys), capacity)
+    table, keys = np.empty(table_size(room), np.int32), np.empty(room, np.uint64)
     counters, seen, origins = np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room, np.int64)
-    size = len(old_keys)
-    for i in range(size):
+    old = len(old_keys)
+    for i in range(old):
         keys[i], counters[i], seen[i], origins[i] = old_keys[i], old_counters[i], old_seen[i], i
-    subtracted = row = 0
-    while row < len(new_keys):
-        table[:] = 0
+    held, new = (table, keys, counters, seen, origins), (new_keys, new_counters, new_seen)
+    size, subtracted = add_counters(held, old, capacity, new, picks[:0], 0, len(new_keys), old)
+    for i in range(size if len(picks) else 0):
+        if origins[i] >= old:
+            origins[i] = old + picks[origins[i] - old]
+    return keys[:size].copy(), counters[:size].copy(), seen[:size].copy(), origins[:size], subtracted
+
+
+@inline
+def room_for(entries: int, capacity: int) -> int:
+    """The length of the arrays in which `add_counters` works, for so many old and new counters."""
+    return min(entries, max(4 * capacity, 4096)) + 1
+
+
+@inline
+def add_counters(
+    held: Any, size: int, capacity: int, new: Any, order: I64, start: int, stop: int, first_origin: int
+) -> tuple[int, int]:
+    """Adds the rows `order[start:stop]` to `size` counters. Returns their number and what was subtracted.
+
+    `held` is a hash table, and the keys, counters, weights seen and origins. `new` is the rows' keys,
+    counters and weights seen, of which the last two are empty for ones. A row that gets a counter leaves
+    `first_origin` plus its number as the origin. Cutting back only when several times the capacity has
+    gathered makes its cost small for each row.
+    """
+    table, keys, counters, seen, origins = held
+    new_keys, new_counters, new_seen = new
+    room = room_for(size + stop - start, capacity)
+    subtracted = 0
+    while start < stop:
+        mask = clear_table(table, room)
         for i in range(size):
-            table[find(table, keys, keys[i])] = i + 1
-        while row < len(new_keys) and size < room:
-            slot = find(table, keys, new_keys[row])
-            if table[slot] == 0:
-                keys[size], counters[size], seen[size] = new_keys[row], 0, 0
-                origins[size] = len(old_keys) + (picks[row] if len(picks) else row)
-                size += 1
-                table[slot] = size
-            at = u64(table[slot] - 1)
-            counters[at] += new_counters[row] if len(new_counters) else 1
-            seen[at] += new_seen[row] if len(new_seen) else 1
-            row += 1
+            table[find(table[: mask + u64(1)], keys, keys[i])] = i + 1
+        while start < stop and size < room:
+            row = row_at(order, start, new_keys)
+            # The next free place is made ready for every row, so that no branch asks whether the key is new.
+            counters[u64(size)], seen[u64(size)], origins[u64(size)] = 0, 0, first_origin + row
+            at = place(table, mask, keys, size, new_keys[u64(row)])
+            counters[u64(at)] += new_counters[u64(row)] if len(new_counters) else 1
+            seen[u64(at)] += new_seen[u64(row)] if len(new_seen) else 1
+            size += at == size
+            start += 1
         if size > capacity:
             subtracted += _cut_back(keys, counters, seen, origins, size, capacity)
             size = capacity
-    return keys[:size].copy(), counters[:size].copy(), seen[:size].copy(), origins[:size], subtracted
+    return size, subtracted
+
+
+@inline
+def next_largest(counters: I64, size: int, largest: int) -> int:
+    """The counter that follows the `largest` ones, or 0 if there is none."""
+    low, high = 0, 1
+    while _count_above(counters, size, high) > largest:
+        low, high = high + 1, 2 * high + 1
+    while low < high:
+        middle = low + (high - low) // 2
+        low, high = (middle + 1, high) if _count_above(counters, size, middle) > largest else (low, middle)
+    return low
 
 
 @inline
 def _cut_back(keys: Any, counters: Any, seen: Any, origins: Any, size: int, capacity: int) -> int:
     """Keeps the `capacity` largest counters, oldest first, and subtracts and returns the next largest."""
-    low, high = 0, 1
-    while _count_above(counters, size, high) > capacity:
-        low, high = high + 1, 2 * high + 1
-    while low < high:
-        middle = low + (high - low) // 2
-        low, high = (middle + 1, high) if _count_above(counters, size, middle) > capacity else (low, middle)
+    low = next_largest(counters, size, capacity)
     ties = capacity - _count_above(counters, size, low)
     kept = 0
     for i in range(size):
         counter = counters[i] - low
-        keys[kept], counters[kept], seen[kept], origins[kept] = keys[i], counter, seen[i], origins[i]
+        at = u64(kept)
+        keys[at], counters[at], seen[at], origins[at] = keys[i], counter, seen[i], origins[i]
         tied = (counter == 0) & (ties > 0)
         ties -= tied
         kept += (counter > 0) | tied

@@ -34,14 +34,19 @@ def _times(a: Word, b: Word) -> Word:
 @kernel
 def add_keys(counters: MutI64, width: int, coefficients: U64, keys: U64, weights: I64) -> None:
     for i in range(len(keys)):
-        weight = weights[i] if len(weights) else 1
-        x = keys[i] & _PRIME
-        x2 = _reduce(_times(x, x))
-        x3 = _reduce(_times(x2, x))
-        for row in range(len(coefficients) // 4):
-            at = u64(4 * row)
-            terms = _times(coefficients[at + u64(1)], x) + _times(coefficients[at + u64(2)], x2)
-            hashed = _reduce(coefficients[at] + terms + _times(coefficients[at + u64(3)], x3))
-            # The lowest bit is the sign and the highest bits choose the counter.
-            sign = 1 - 2 * np.int64(hashed & u64(1))
-            counters[u64(row * width) + multiply_high(hashed << u64(3), width)] += sign * weight
+        add_key(counters, width, coefficients, keys[i], weights[i] if len(weights) else 1)
+
+
+@inline
+def add_key(counters: MutI64, width: int, coefficients: U64, key: Word, weight: int) -> None:
+    """Adds the weight, under a sign, to one counter in each row."""
+    x = key & _PRIME
+    x2 = _reduce(_times(x, x))
+    x3 = _reduce(_times(x2, x))
+    for row in range(len(coefficients) // 4):
+        at = u64(4 * row)
+        terms = _times(coefficients[at + u64(1)], x) + _times(coefficients[at + u64(2)], x2)
+        hashed = _reduce(coefficients[at] + terms + _times(coefficients[at + u64(3)], x3))
+        # The lowest bit is the sign and the highest bits choose the counter.
+        sign = 1 - 2 * np.int64(hashed & u64(1))
+        counters[u64(row * width) + multiply_high(hashed << u64(3), width)] += sign * weight

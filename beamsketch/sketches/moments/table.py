@@ -1,0 +1,294 @@
+"""The table of states of `SecondMoment`: exact counts while a state is small, and a CountSketch after."""
+
+from typing import Any
+
+import numpy as np
+
+from beamsketch._kernels.intrinsics import load_word, multiply_high, store_word
+from beamsketch._kernels.jit import I64, U8, U64, MutI64, MutU8, MutU64, Word, inline, kernel, u64
+from beamsketch.sketches.bodies import Bodies, Progress
+from beamsketch.sketches.body_steps import (
+    OVERFLOW,
+    SLACK,
+    check_ascending_words,
+    check_integers,
+    check_number,
+    check_totals,
+    copy_state,
+    merge_totals,
+    order_words,
+    read_integers,
+    read_number,
+    row_at,
+    skip_totals,
+    write_integers,
+    write_number,
+    write_words,
+)
+from beamsketch.sketches.estimate import exactly
+from beamsketch.sketches.exact_counts import clear_table, place, table_size
+from beamsketch.sketches.moments.count_sketch import add_key, row_coefficients
+from beamsketch.sketches.moments.second_moment import _COUNTERS, _EXACT, SecondMoment
+from beamsketch.sketches.packed_table import GroupedRows, PackedTable, table_for
+from beamsketch.sketches.table_interface import FLOATS_HOLD, Answers
+
+
+@table_for(SecondMoment)
+class SecondMomentTable(PackedTable):
+    empty: SecondMoment
+
+    @classmethod
+    def count_rows(cls, empty: SecondMoment, rows: GroupedRows) -> Bodies:
+        groups, full = rows.totals.size, 8 * empty._depth * empty._width
+        guess = rows.totals.nbytes + 4 * groups + min(10 * int(rows.bounds[-1]), groups * full) + 2 * full
+        arguments = *rows.totals, rows.keys, rows.weights, rows.order, rows.bounds, _coefficients(empty)
+        return Bodies.written_by(_count_rows, groups, guess, *arguments, *_shape(empty))
+
+    def _combine(self, sources: I64, bounds: I64) -> Bodies:
+        full = 8 * self.empty._depth * self.empty._width
+        guess = min(self.bodies.bytes_of(len(sources)), len(bounds) * full) + 2 * full
+        arguments = *self.bodies, sources, bounds, _coefficients(self.empty), *_shape(self.empty)
+        return Bodies.written_by(_combine, len(bounds) - 1, guess, *arguments)
+
+    def count_sound(self) -> int:
+        return _count_sound(*self.bodies, *_shape(self.empty))
+
+    def _sorted(self) -> Bodies:
+        data, offsets = self.bodies.trimmed()
+        out = data.copy()
+        _sort_keys(data, offsets, self.empty._exact_limit(), out)
+        return Bodies(out, offsets)
+
+    def answers(self) -> Answers:
+        forms, (high, low) = np.empty(len(self), np.uint8), np.empty((2, len(self)), np.uint64)
+        _sum_squares(*self.bodies, self.empty._depth, self.empty._width, forms, high, low)
+        exact, value = forms == _EXACT, low.astype(np.float64)
+        lower, upper = value.copy(), value.copy()
+        if len(rows := np.flatnonzero(~exact)):
+            # As in `SecondMoment._estimate`.
+            added, removed, _ = (total[rows].astype(np.float64) for total in self.bodies.totals())
+            certain, error = added**2 + removed**2, self.empty._error
+            value[rows] = np.minimum(value[rows], certain)
+            lower[rows] = np.floor(value[rows] / (1 + error))
+            upper[rows] = np.minimum(np.ceil(value[rows] / (1 - error)), certain)
+        answers = self._one_row_each(value, lower, upper, exact.copy())
+        # An upper bound is at most twice the value. Where a float may not hold it, Python's integers do.
+        is_large = (high > 0) | (low > FLOATS_HOLD // 2)
+        for row in np.flatnonzero(is_large & exact).tolist():
+            answers.set_numbers(row, exactly(int(high[row]) << 64 | int(low[row])))
+        if len(rows := np.flatnonzero(is_large & ~exact)):
+            for row, sketch in zip(rows.tolist(), self.take(rows).sketches(), strict=True):
+                answers.set_numbers(row, sketch.estimate())
+        return answers
+
+
+def _shape(empty: SecondMoment) -> tuple[int, int, int]:
+    """The depth and width of the counters, and the most keys that a state holds before it changes to them."""
+    return empty._depth, empty._width, empty._exact_limit()
+
+
+def _coefficients(empty: SecondMoment) -> U64:
+    return row_coefficients(empty._seed, empty._depth)
+
+
+@inline
+def _open(data: U8, at: int) -> tuple[int, int, int]:
+    """The form of the state at `at`, its number of keys, and where its keys or counters begin."""
+    form, at = read_number(data, skip_totals(data, at))
+    size, at = read_number(data, at) if form == _EXACT else (0, at)
+    return form, size, at
+
+
+@inline
+def _add_exactly(held: Any, mask: Word, size: int, key: Word, weight: int) -> int:
+    """`held` is a hash table, the keys and their counts. Returns the new number of keys."""
+    table, keys, counts = held
+    counts[u64(size)] = 0
+    at = place(table, mask, keys, size, key)
+    counts[u64(at)] += weight
+    return size + (at == size)
+
+
+@inline
+def _write(out: MutU8, at: int, held: Any, size: int, limit: int, counters: I64) -> int:
+    """The exact counts if they are within the limit, and else the counters."""
+    _, keys, counts = held
+    if size > limit:
+        return write_integers(out, write_number(out, at, _COUNTERS), counters, len(counters))
+    at = write_words(out, write_number(out, write_number(out, at, _EXACT), size), keys, size)
+    return write_integers(out, at, counts, size)
+
+
+@kernel
+def _count_rows(
+    totals: U8,
+    totals_offsets: I64,
+    keys: U64,
+    weights: I64,
+    order: I64,
+    bounds: I64,
+    coefficients: U64,
+    depth: int,
+    width: int,
+    limit: int,
+    first: int,
+    out: MutU8,
+    ends: MutI64,
+) -> Progress:
+    room, counters = limit + 1, np.empty(depth * width, np.int64)
+    held = np.empty(table_size(room), np.int32), np.empty(room, np.uint64), np.empty(room, np.int64)
+    for group in range(first, len(bounds) - 1):
+        if ends[group] + 8 * len(counters) + SLACK > len(out):
+            return group, 8 * len(counters)
+        at = copy_state(totals, totals_offsets, group, out, ends[group])
+        start, stop = bounds[group], bounds[group + 1]
+        mask, size = clear_table(held[0], min(stop - start, room)), 0
+        while start < stop and size <= limit:
+            row = u64(row_at(order, start, keys))
+            size = _add_exactly(held, mask, size, keys[row], weights[row] if len(weights) else 1)
+            start += 1
+        if size > limit:
+            counters[:] = 0
+            for i in range(size):
+                add_key(counters, width, coefficients, held[1][i], held[2][i])
+            for i in range(start, stop):
+                row = u64(row_at(order, i, keys))
+                add_key(counters, width, coefficients, keys[row], weights[row] if len(weights) else 1)
+        ends[group + 1] = _write(out, at, held, size, limit, counters)
+    return len(bounds) - 1, 0
+
+
+@kernel
+def _combine(
+    data: U8,
+    offsets: I64,
+    sources: I64,
+    bounds: I64,
+    coefficients: U64,
+    depth: int,
+    width: int,
+    limit: int,
+    first: int,
+    out: MutU8,
+    ends: MutI64,
+) -> Progress:
+    room = 2 * limit + 1
+    counters, read = np.empty(depth * width, np.int64), np.empty(depth * width, np.int64)
+    held = np.empty(table_size(room), np.int32), np.empty(room, np.uint64), np.empty(room, np.int64)
+    for state in range(first, len(bounds) - 1):
+        start, stop, at = bounds[state], bounds[state + 1], ends[state]
+        if at + 8 * len(counters) + SLACK > len(out):
+            return state, 8 * len(counters)
+        if stop - start == 1:
+            ends[state + 1] = copy_state(data, offsets, sources[start], out, at)
+            continue
+        at = merge_totals(data, offsets, sources, start, stop, out, at)
+        if at == OVERFLOW:
+            return state, OVERFLOW
+        size = _unite_counts(data, offsets, sources[start:stop], limit, held, read)
+        if size > limit:
+            _unite_counters(data, offsets, sources[start:stop], width, coefficients, counters, read)
+        ends[state + 1] = _write(out, at, held, size, limit, counters)
+    return len(bounds) - 1, 0
+
+
+@inline
+def _unite_counts(data: U8, offsets: I64, sources: I64, limit: int, held: Any, read: MutI64) -> int:
+    """How many different keys the sources have, which go into `held`; or some number above the limit."""
+    total = 0
+    for source in sources:
+        form, keys, _ = _open(data, offsets[source])
+        if form != _EXACT:
+            return limit + 1
+        total += keys
+    mask, size = clear_table(held[0], min(total, 2 * limit)), 0
+    for source in sources:
+        _, keys, at = _open(data, offsets[source])
+        read_integers(data, at + 8 * keys, keys, read)
+        for i in range(keys):
+            size = _add_exactly(held, mask, size, load_word(data, at + 8 * i), read[i])
+        if size > limit:
+            break
+    return size
+
+
+@inline
+def _unite_counters(
+    data: U8, offsets: I64, sources: I64, width: int, coefficients: U64, counters: MutI64, read: MutI64
+) -> None:
+    counters[:] = 0
+    for source in sources:
+        form, keys, at = _open(data, offsets[source])
+        read_integers(data, at + 8 * keys, keys if form == _EXACT else len(counters), read)
+        for i in range(keys):
+            add_key(counters, width, coefficients, load_word(data, at + 8 * i), read[i])
+        for i in range(0 if form == _EXACT else len(counters)):
+            counters[i] += read[i]
+
+
+@kernel
+def _sum_squares(
+    data: U8, offsets: I64, depth: int, width: int, forms: MutU8, high: MutU64, low: MutU64
+) -> None:
+    """In 128 bits: the sum of the squared counts, or the median of that sum over the rows of counters."""
+    read = np.empty(depth * width, np.int64)
+    highs, lows = np.empty(depth, np.uint64), np.empty(depth, np.uint64)
+    for state in range(len(forms)):
+        forms[state], keys, at = _open(data, offsets[state])
+        rows, size = (1, keys) if forms[state] == _EXACT else (depth, width)
+        read_integers(data, at + 8 * keys, rows * size, read)
+        for row in range(rows):
+            upper, lower = _squares(read, row * size, size)
+            to = row  # One step of an insertion sort.
+            while to and (highs[to - 1], lows[to - 1]) > (upper, lower):
+                highs[to], lows[to] = highs[to - 1], lows[to - 1]
+                to -= 1
+            highs[to], lows[to] = upper, lower
+        high[state], low[state] = highs[rows // 2], lows[rows // 2]
+
+
+@inline
+def _squares(integers: I64, start: int, size: int) -> tuple[Word, Word]:
+    high = low = u64(0)
+    for i in range(size):
+        factor = u64(abs(integers[u64(start + i)]))
+        low += factor * factor
+        high += multiply_high(factor, factor) + u64(low < factor * factor)
+    return high, low
+
+
+@kernel
+def _sort_keys(data: U8, offsets: I64, limit: int, out: MutU8) -> None:
+    order, cursors = np.empty(limit, np.int64), np.empty(limit + 1, np.int64)
+    for state in range(len(offsets) - 1):
+        _, size, at = _open(data, offsets[state])
+        if size > 1:
+            order_words(data, at, size, order, cursors)
+            for i in range(size):
+                store_word(out, at + 8 * i, load_word(data, at + 8 * order[i]))
+            for plane in range(at + 8 * size + 1, offsets[state + 1], size):
+                for i in range(size):
+                    out[u64(plane + i)] = data[u64(plane + order[i])]
+
+
+@kernel
+def _count_sound(data: U8, offsets: I64, depth: int, width: int, limit: int) -> int:
+    read = np.empty(depth * width, np.int64)
+    for state in range(len(offsets) - 1):
+        end = offsets[state + 1]
+        total, at = check_totals(data, offsets[state], end, True)
+        form, at = check_number(data, at, end, _COUNTERS)
+        rows, size = depth, width
+        if form == _EXACT:
+            size, at = check_number(data, at, end, limit)
+            rows, at = 1, check_ascending_words(data, at, end, size)
+        if check_integers(data, at, end, rows * size, read) != end:
+            return state
+        # No row holds more weight than was counted, so its squares fit in 128 bits.
+        for row in range(rows):
+            left = u64(total)
+            for i in range(row * size, (row + 1) * size):
+                if u64(abs(read[i])) > left:
+                    return state
+                left -= u64(abs(read[i]))
+    return len(offsets) - 1
