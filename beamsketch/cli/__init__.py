@@ -37,7 +37,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     invocation.debug = "--debug" in ours
     if arguments is not None:
         return _attempt(ours, invocation)
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that drafts are removed, as on Ctrl-C.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # Removes partial output, as Ctrl-C does.
     quieten_libraries(invocation.debug)
     status: int | None = None
     own_the_process(lambda: status)

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 _Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 _STATUS = {"pass": 0, "reject": 3, "undecided": 1}
-_MOST_SHOWN = 20
+_MOST_SHOWN = 20  # Entries of a witness that are printed.
 _ENDS = "An end of an edge: give two. Not needed for a bare list of pairs, or for source and target."
 
 
@@ -186,7 +186,7 @@ def convert(**flags: Any) -> None:
 
 @contextlib.contextmanager
 def _as_usage() -> Iterator[None]:
-    """A parameter's message starts with its name, which is also its flag."""
+    """Turns a parameter's ValueError into a UsageError. Its message starts with the name of the flag."""
     try:
         yield
     except UsageError:
@@ -266,7 +266,7 @@ def _figure(number: float) -> str:
 
 
 def _plain(value: Any) -> Any:
-    """What JSON cannot hold becomes text."""
+    """The value as JSON can hold it: as text, if JSON has no such type."""
     if isinstance(value, dict):
         return {name: _plain(part) for name, part in value.items()}
     if isinstance(value, list):

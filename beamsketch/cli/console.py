@@ -29,25 +29,25 @@ class Invocation:
 
 
 def say(message: str) -> None:
-    """A message that nobody can hear does not fail the run, nor stray into the results."""
+    """Prints to standard error. If that is closed, the message is dropped and the run goes on."""
     if sys.stderr is not None:
         with contextlib.suppress(OSError):
             print(printable(message), file=sys.stderr, flush=True)
 
 
 def quieten_libraries(debug: bool) -> None:
-    """Beam logs each failure with its traceback, and advice that is not for our users."""
+    """Without --debug, hides Beam's logs: a traceback for each failure, and advice for pipeline authors."""
     logging.basicConfig(level=logging.INFO if debug else logging.CRITICAL)
     if not debug:
         logging.getLogger().handlers[0].setLevel(logging.CRITICAL)
         warnings.simplefilter("ignore")
-        threading.excepthook = lambda _: None  # Its threads fail noisily whenever an engine is stopped.
+        threading.excepthook = lambda _: None  # Beam's threads raise whenever a runner is stopped.
         ours = logging.getLogger("beamsketch")
         ours.setLevel(logging.WARNING)
-        ours.addHandler(_Say())
+        ours.addHandler(_StderrHandler())
 
 
-class _Say(logging.Handler):
+class _StderrHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         say(record.getMessage())
 

@@ -83,7 +83,7 @@ metric_flags = _all_of(
 
 
 def metrics_of(flags: Mapping[str, Any]) -> list[dict[str, Any]]:
-    """In the order in which their kinds were first named."""
+    """The metrics that the flags ask for, in the order in which their kinds were first named."""
     return [
         {"kind": kind, "column": names([columns])}
         for kind in flags
@@ -154,7 +154,7 @@ output_flags = _all_of(
 
 
 def kafka_settings(flags: Mapping[str, Any]) -> dict[str, dict[str, str]]:
-    """They go to each Kafka source, and to each Kafka sink that is given by a flag."""
+    """The client settings and secrets for each Kafka source, and for each Kafka sink given by a flag."""
     if not all("=" in given for given in (*flags["kafka_setting"], *flags["kafka_secret"])):
         raise UsageError("--kafka-setting takes NAME=VALUE, and --kafka-secret NAME=VARIABLE")
     return {

@@ -38,7 +38,7 @@ def rollup(invocation: Invocation, /, **flags: Any) -> None:
 
 
 def settings_of(flags: dict[str, Any], invocation: Invocation) -> dict[str, Any]:
-    """For any command over stored sketches."""
+    """The job settings that the flags give, for `rollup` and `overlap`."""
     from beamsketch.pipelines.job.file import overlay
 
     given = {

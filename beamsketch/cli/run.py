@@ -65,7 +65,7 @@ def run(invocation: Invocation, /, **flags: Any) -> None:
     job = validate(Job, _settings(flags, invocation), flags["config"])
     check_job(job)
     is_live = job.source.kind != "files"
-    # Beam takes seconds to import, so all else comes first.
+    # Beam takes seconds to import, so everything that can be checked without it comes first.
     with watching(flags["quiet"], progress=not is_live) as watch:
         is_local = not (is_live or job.runner or job.beam_options)
         load_beam(needs_google_cloud=not is_local or any("://" in sink.path for sink in job.sinks))
@@ -89,7 +89,7 @@ def _settings(flags: dict[str, Any], invocation: Invocation) -> dict[str, Any]:
         raise UsageError("name an input, or a job file with --config")
     settings = read_job_file(flags["config"]) if flags["config"] else {}
     if isinstance(window := settings.get("window"), dict):
-        # One kind of window replaces the other.
+        # --window replaces the job file's sessions, and --session-gap its fixed or sliding windows.
         replaced = ["session_gap"] * bool(flags["window"]) + ["size", "every"] * bool(flags["session_gap"])
         settings["window"] = {key: value for key, value in window.items() if key not in replaced}
     given = {

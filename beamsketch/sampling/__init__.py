@@ -1,4 +1,7 @@
-"""Answers about a huge input from a few places in it. Nothing here imports Beam."""
+"""Property tests: answers about a huge input from a few places in it. Nothing here imports Beam.
+
+Reading one row, or one entry of a list of neighbours, is called a probe.
+"""
 
 from beamsketch.sampling.bipartite import check_bipartite
 from beamsketch.sampling.clusters import check_clusterable

@@ -1,4 +1,4 @@
-"""Reads single cells of a list, NumPy array or Arrow array, and touches nothing between them."""
+"""Reads single cells of a list, NumPy array or Arrow array, without touching the rows between them."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -38,8 +38,8 @@ def unordered(fault: TypeError) -> DataError:
     return DataError(f"the column holds values that have no order among them: {fault}")
 
 
-class Column:
-    """Counts its probes."""
+class ProbedColumn:
+    """A column that is read at chosen rows only. `probes` counts the cells that were read."""
 
     def __init__(self, values: Any) -> None:
         self.probes = 0
@@ -81,9 +81,9 @@ class Column:
 
 
 def _one_buffer(chunks: list[Any]) -> tuple[NDArray[Any], I64] | None:
-    """The memory that all the chunks lie in, as those of a mapped file do, and where each starts in it.
+    """If all chunks lie in one buffer, as in a mapped file: that buffer, and where each starts in it.
 
-    Without this, probing takes a call for each chunk, and so grows with the file.
+    Otherwise a probe takes one call for each chunk, and so gets slower as the file grows.
     """
     if len(chunks) < 2 or (dtype := _numpy_type(chunks[0].type)) is None or any(c.null_count for c in chunks):
         return None
@@ -92,10 +92,10 @@ def _one_buffer(chunks: list[Any]) -> tuple[NDArray[Any], I64] | None:
     while whole.parent is not None:
         whole = whole.parent
     numbers = np.frombuffer(whole, dtype, whole.size // np.dtype(dtype).itemsize)
-    firsts, askew = np.divmod([buffer.address - whole.address for buffer in buffers], numbers.itemsize)
+    firsts, misaligned = np.divmod([buffer.address - whole.address for buffer in buffers], numbers.itemsize)
     firsts += [chunk.offset for chunk in chunks]
     inside = (firsts >= 0) & (firsts + list(map(len, chunks)) <= len(numbers))
-    return (numbers, firsts) if inside.all() and not askew.any() else None
+    return (numbers, firsts) if inside.all() and not misaligned.any() else None
 
 
 def _read(chunk: Any, rows: I64) -> Cells:
@@ -148,7 +148,7 @@ def _read_arrow(chunk: Any, rows: I64) -> Cells:
 
 
 def _numpy_type(kind: Any) -> str | None:
-    """For the Arrow types whose buffer NumPy can read as it stands."""
+    """The NumPy type that reads this Arrow type's buffer without conversion, if there is one."""
     import pyarrow as pa
 
     # Python's own time of day cannot hold nanoseconds.
@@ -161,6 +161,7 @@ def _numpy_type(kind: Any) -> str | None:
     return None
 
 
-def pair_witness(column: Column, one: int, other: int) -> dict[str, list[Any]]:
+def pair_witness(column: ProbedColumn, one: int, other: int) -> dict[str, list[Any]]:
+    """The positions and values of two rows, as the proof that they are out of order."""
     rows = sorted((int(one), int(other)))
     return {"rows": rows, "values": column.read(np.array(rows)).plain()}

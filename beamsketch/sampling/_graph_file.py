@@ -17,7 +17,7 @@ _HEADER = struct.Struct("<8sIIQQQI")
 """Magic, version, whether names are text, vertices, edges, bytes of text, and the CRC-32 of the body."""
 _BODY = _HEADER.size + 4  # After the header's own CRC-32.
 _CHECKED_WHOLE = 4 << 20
-"""To checksum a larger body would cost more than the probes that it is mapped for."""
+"""Files up to this size are checksummed when opened. A larger one would cost more than the probes."""
 
 
 class Arrays(NamedTuple):
@@ -25,7 +25,7 @@ class Arrays(NamedTuple):
     """Vertex v has the neighbours from `starts[v]` up to `starts[v + 1]`."""
     neighbours: NDArray[np.int32]
     names: I64
-    """The sorted names, or with `text` the bounds of each in it."""
+    """The sorted integer names. If the names are text, their offsets in `text` instead."""
     text: U8 | None
 
 
@@ -37,7 +37,7 @@ def map_file(path: str) -> mmap.mmap:
 
 
 def expect_probes(mapped: mmap.mmap) -> None:
-    """Or the system reads ahead of every probe, and a few thousand probes fetch the whole file."""
+    """Turns off read-ahead, with which a few thousand probes would fetch the whole file."""
     if hasattr(mmap, "MADV_RANDOM"):
         mapped.madvise(mmap.MADV_RANDOM)
 

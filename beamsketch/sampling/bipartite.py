@@ -2,6 +2,10 @@
 
 Both methods look for an odd cycle among some of the edges, so neither can reject a bipartite graph. Each
 tries smaller samples first, which is how a graph far from bipartite is rejected after few probes.
+
+The dense method is from Goldreich, Goldwasser and Ron, "Property Testing and Its Connection to Learning and
+Approximation" (1998). The walks are from Goldreich and Ron, "A Sublinear Bipartiteness Tester for Bounded
+Degree Graphs" (1999).
 """
 
 import math
@@ -15,8 +19,8 @@ from beamsketch.sampling.finding import Finding, Settings, percent
 from beamsketch.sampling.graph import Graph
 from beamsketch.sampling.odd_cycle import odd_cycle, odd_cycle_in_lists
 
-_GROWTH = 4
-_Sample = tuple[I64, I64, int]
+_GROWTH = 4  # Each sample is this many times the one before, so all the early ones cost a third of the last.
+_EdgeSample = tuple[I64, I64, int]
 """The two ends of some edges, and the probes that found them."""
 
 
@@ -38,21 +42,24 @@ def check_bipartite(
     if method not in (None, "dense", "walks"):
         raise ValueError(f"method must be 'dense' or 'walks', not {method!r}")
     vertices, edges = graph.vertex_count, graph.edge_count
-    samples: Iterator[_Sample]
-    # Any graph is bipartite once half its edges go, so below that density a dense pass would say nothing.
+    samples: Iterator[_EdgeSample]
+    # Removing half of the edges makes any graph bipartite, so on a sparser one the dense test says nothing.
     if method == "dense" or (method is None and settings.error * vertices**2 < edges / 2):
         size = dense_sample_size(settings)
         complete = size < vertices
-        samples = (_induced(graph, count, settings) for count in _growing(size) if count < vertices)
+        samples = (
+            _induced_edges(graph, count, settings) for count in _sample_sizes(size) if count < vertices
+        )
         meaning = dense_meaning(settings)
     else:
         walks, steps = _walks_needed(edges, settings), 8 * max(vertices.bit_length(), 1)
         most = math.inf if method else 2 * edges / steps
         complete = 0 < walks <= most
-        samples = _walked(graph, walks, most, steps, settings)
+        samples = _walked_edges(graph, walks, most, steps, settings)
         meaning = (
-            f"{settings.surely}, removing at most {percent(settings.error)} of the edges makes it bipartite, "
-            f"provided that a random walk of {steps} steps mixes over the whole graph. That is not proof."
+            f"{settings.at_confidence}, removing at most {percent(settings.error)} of the edges makes it "
+            f"bipartite, provided that a random walk of {steps} steps mixes over the whole graph. "
+            "That is not proof."
         )
     probes = 0
     cycle: list[int] = []
@@ -64,10 +71,10 @@ def check_bipartite(
         probes += 2 * edges
         cycle = _search_whole(graph)
         meaning = "Bipartite. Every edge was read, since sampling would have read more."
-    return conclude([graph._name(vertex) for vertex in cycle], meaning, probes)
+    return cycle_finding([graph._name(vertex) for vertex in cycle], meaning, probes)
 
 
-def conclude(cycle: list[Any], if_none: str, probes: int) -> Finding:
+def cycle_finding(cycle: list[Any], if_none: str, probes: int) -> Finding:
     if not cycle:
         return Finding("pass", if_none, probes)
     return Finding(
@@ -90,24 +97,24 @@ def dense_sample_size(settings: Settings) -> int:
 
 def dense_meaning(settings: Settings) -> str:
     return (
-        f"{settings.surely}, removing at most {settings.error:g} * n^2 edges makes it bipartite, where n "
-        "counts the vertices. That is not proof."
+        f"{settings.at_confidence}, removing at most {settings.error:g} * n^2 edges makes it bipartite, "
+        "where n counts the vertices. That is not proof."
     )
 
 
-def _growing(full: int) -> list[int]:
+def _sample_sizes(full: int) -> list[int]:
     sizes = [full]
     while sizes[-1] >= 8 * _GROWTH:
         sizes.append(sizes[-1] // _GROWTH)
     return sizes[::-1]
 
 
-def _induced(graph: Graph, size: int, settings: Settings) -> _Sample:
+def _induced_edges(graph: Graph, size: int, settings: Settings) -> _EdgeSample:
     chosen = np.sort(settings.random.choice(graph.vertex_count, size, replace=False))
     found, probes = [], 0
     for at, vertex in enumerate(chosen.tolist()):
-        later, listed = chosen[at + 1 :], graph._unread_list(vertex)
-        # Whichever is less: a binary search for each vertex, or the list itself.
+        later, listed = chosen[at + 1 :], graph._neighbour_view(vertex)
+        # The cost is a binary search for each later vertex, or the whole list if that is less.
         probes += min(len(later) * len(listed).bit_length(), len(listed))
         if len(listed):
             # With the list's own type, NumPy does not copy the list to search it.
@@ -132,11 +139,16 @@ def _walks_needed(edges: int, settings: Settings) -> int:
     return math.ceil(-8 * edges * math.log1p(-each_way))
 
 
-def _walked(graph: Graph, walks: int, most: float, steps: int, settings: Settings) -> Iterator[_Sample]:
-    """The argument rests on the last round, which has one start. The rounds before it have many, to find
-    what lies in other parts of a graph that does not mix."""
+def _walked_edges(
+    graph: Graph, walks: int, most: float, steps: int, settings: Settings
+) -> Iterator[_EdgeSample]:
+    """The edges crossed by rounds of more and more random walks.
+
+    The guarantee rests on the last round, whose walks share one start. Earlier rounds have many starts, to
+    find odd cycles in other parts of a graph on which walks do not mix.
+    """
     random = settings.random
-    for planned in _growing(walks):
+    for planned in _sample_sizes(walks):
         if not 0 < planned <= most:
             return
         count = random.poisson(planned)
@@ -148,7 +160,7 @@ def _walked(graph: Graph, walks: int, most: float, steps: int, settings: Setting
         tails, heads = [starts[:0]], [starts[:0]]
         for move in range(moves.max(initial=0)):
             here = here[len(here) - np.count_nonzero(moves > move) :]
-            firsts, degrees = graph._spans(here)
+            firsts, degrees = graph._list_ranges(here)
             graph._require(degrees.all())
             tails.append(here)
             here = graph._entries(firsts + random.integers(degrees))
@@ -157,5 +169,5 @@ def _walked(graph: Graph, walks: int, most: float, steps: int, settings: Setting
 
 
 def _search_whole(graph: Graph) -> list[int]:
-    graph._spans(np.arange(graph.vertex_count))  # The kernel checks no bounds.
+    graph._list_ranges(np.arange(graph.vertex_count))  # Validates every list: the kernel checks no bounds.
     return odd_cycle_in_lists(graph._arrays.starts, graph._entries(slice(None)))

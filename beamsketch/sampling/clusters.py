@@ -5,6 +5,8 @@ few. Each round samples until it finds a point that far from all those kept so f
 the points must go before k balls of twice the radius suffice, then that share is always left to find, and a
 round of ln((k + 1) / (1 - confidence)) / error samples fails with a chance of (1 - confidence) / (k + 1). At
 a confidence of 2/3 that is ln(3(k + 1)) / error samples. The number of points does not matter.
+
+See Alon, Dar, Parnas and Ron, "Testing of Clustering" (2000).
 """
 
 import math
@@ -15,12 +17,12 @@ import numpy as np
 
 from beamsketch._errors import DataError
 from beamsketch._kernels.jit import F64, I64
-from beamsketch.sampling._cells import Column
+from beamsketch.sampling._cells import ProbedColumn
 from beamsketch.sampling.finding import Finding, Settings, percent
 from beamsketch.sketches import parameter_checks
 
 _FIRST_SAMPLES = 16
-_NUMBERS_AT_ONCE = 1 << 16
+_NUMBERS_AT_ONCE = 1 << 16  # Bounds the temporary array of differences to 512 KiB.
 
 
 def checked_balls(k: int, radius: float) -> tuple[int, float]:
@@ -45,7 +47,7 @@ def check_clusterable(
     k, radius = checked_balls(k, radius)
     if not isinstance(columns, list | tuple) or not columns:
         raise TypeError("expected a list of columns, such as [x, y], or list(points.T) for a matrix")
-    axes = [Column(column) for column in columns]
+    axes = [ProbedColumn(column) for column in columns]
     size = len(axes[0])
     if any(len(axis) != size for axis in axes):
         raise ValueError(f"the columns differ in length: {', '.join(str(len(axis)) for axis in axes)}")
@@ -56,7 +58,7 @@ def check_clusterable(
         drawn = settings.random.integers(size, size=samples) if samples < size else np.arange(size)
         if (found := _first_apart(axes, drawn, kept, 2 * radius)) is None:
             meaning = (
-                f"{settings.surely}, all but {percent(settings.error)} of the rows lie in {k:,} "
+                f"{settings.at_confidence}, all but {percent(settings.error)} of the rows lie in {k:,} "
                 f"ball{'s' * (k > 1)} of radius {2 * radius:g}. "
                 f"That is not proof that radius {radius:g} will do."
             )
@@ -70,15 +72,18 @@ def check_clusterable(
     return Finding("reject", meaning, axes[0].probes, {"rows": rows, "values": kept.tolist()})
 
 
-def _first_apart(axes: list[Column], rows: I64, kept: F64, apart: float) -> tuple[int, F64] | None:
-    """Reads in growing steps, since most rounds end at one of their first samples."""
+def _first_apart(axes: list[ProbedColumn], rows: I64, kept: F64, apart: float) -> tuple[int, F64] | None:
+    """The first of `rows` that is more than `apart` from every kept point, with its coordinates.
+
+    It reads in growing steps, since most rounds end at one of their first samples.
+    """
     start = 0
     while start < len(rows):
         some = rows[start : 2 * start + _FIRST_SAMPLES]
         start += len(some)
         points = np.column_stack([_coordinates(axis, some) for axis in axes])
         far = np.isfinite(points).all(1)
-        # Rounding must never part two points on opposite sides of one ball.
+        # Allow for rounding, or two points on opposite sides of one ball could count as too far apart.
         slack = 8 * len(axes) * np.finfo(np.float64).eps * (np.abs(points).max(1) + apart)
         with np.errstate(over="ignore", invalid="ignore"):
             step = max(_NUMBERS_AT_ONCE // points.size, 1)
@@ -90,7 +95,7 @@ def _first_apart(axes: list[Column], rows: I64, kept: F64, apart: float) -> tupl
     return None
 
 
-def _coordinates(axis: Column, rows: I64) -> F64:
+def _coordinates(axis: ProbedColumn, rows: I64) -> F64:
     cells = axis.read(rows)
     present = cells[~cells.missing]
     if present.values.dtype.kind not in "biuf":

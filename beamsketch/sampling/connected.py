@@ -2,11 +2,12 @@
 
 In a graph of n vertices and m edges, a walk reaches any vertex of its component in at most 2m(n - 1) steps on
 average, from any start. By Markov's inequality it fails in e times as many with a chance of at most 1/e, so
-ln(1 / (1 - confidence)) such stretches make the full budget.
+ln(1 / (1 - confidence)) such stretches make the full budget. See Aleliunas, Karp, Lipton, Lovász and
+Rackoff, "Random Walks, Universal Traversal Sequences, and the Complexity of Maze Problems" (1979).
 
-A walk that does not arrive proves nothing, so only a listed component rejects. A search of bounded size lists
-a small one at once. A larger one is listed after a walk has spent the full budget, which takes a number of
-steps that is at least the square of its size.
+A walk that does not arrive proves nothing, so a rejection always lists a whole component as its proof.
+A small component is found at once by a search of bounded size. A larger one is searched only after a walk has
+spent the full budget, which is at least the square of its size, so the search adds little.
 """
 
 import math
@@ -22,7 +23,7 @@ from beamsketch.sampling.graph import Graph
 from beamsketch.sketches import parameter_checks
 
 _I32: TypeAlias = Annotated[NDArray[np.int32], "int32", "read"]
-_STEPS_AT_ONCE = 1 << 16
+_STEPS_AT_ONCE = 1 << 16  # Random numbers drawn for one call of the kernel.
 _DAMAGED = -1
 
 
@@ -51,10 +52,10 @@ def check_connected(
     ends = [_vertex(graph, name) for name in (start, end)]
     probes = 0
     for here, there in (ends, ends[::-1]):
-        seen, is_whole, cost = _surroundings(graph, here, math.floor(1 / settings.error))
+        seen, is_whole, cost = _explore(graph, here, math.floor(1 / settings.error))
         probes += cost
         if is_whole or there in seen:
-            return _searched(graph, seen, there, probes)
+            return _search_finding(graph, seen, there, probes)
     stretch = math.ceil(math.e * 2 * graph.edge_count * (graph.vertex_count - 1))
     full = stretch * math.ceil(-math.log(settings.risk))
     budget = min(full, steps)
@@ -68,8 +69,8 @@ def check_connected(
     if here == there:
         return Finding("pass", f"Connected: a walk arrived in {taken:,} of its {budget:,} steps.", probes)
     if budget == full:
-        seen, _, cost = _surroundings(graph, ends[0], math.inf)
-        return _searched(graph, seen, there, probes + cost)
+        seen, _, cost = _explore(graph, ends[0], math.inf)
+        return _search_finding(graph, seen, there, probes + cost)
     meaning = (
         f"A walk did not arrive in {budget:,} steps, of a full budget of {full:,}. Allow more steps, or "
         "lower the error: a component of up to 1 / error vertices is searched outright."
@@ -77,7 +78,7 @@ def check_connected(
     return Finding("undecided", meaning, probes)
 
 
-def _searched(graph: Graph, seen: set[int], sought: int, probes: int) -> Finding:
+def _search_finding(graph: Graph, seen: set[int], sought: int, probes: int) -> Finding:
     """`seen` holds the sought vertex, or else it is a whole component."""
     if sought in seen:
         return Finding("pass", "Connected: a search found a path.", probes)
@@ -91,11 +92,11 @@ def _vertex(graph: Graph, name: Any) -> int:
     return vertex
 
 
-def _surroundings(graph: Graph, vertex: int, most: float) -> tuple[set[int], bool, int]:
-    """Some of the vertex's component, whether that is all of it, and the probes."""
+def _explore(graph: Graph, vertex: int, most: float) -> tuple[set[int], bool, int]:
+    """Searches from `vertex` until it has seen `most`. Gives them, whether they are all, and the probes."""
     seen, waiting, probes = {vertex}, [vertex], 0
     while waiting:
-        if len(graph._unread_list(waiting[-1])) >= most:
+        if len(graph._neighbour_view(waiting[-1])) >= most:
             return seen, False, probes
         neighbours = graph._neighbours(waiting.pop())
         probes += len(neighbours)

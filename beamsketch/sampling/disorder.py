@@ -1,4 +1,6 @@
-"""What share of a column's rows is out of place? After Ailon, Chazelle, Comandur and Liu.
+"""What share of a column's rows is out of place?
+
+See Ailon, Chazelle, Comandur and Liu, "Estimating the Distance to a Monotone Function" (2007).
 
 The share d is that of the fewest rows whose removal leaves the rest sorted. Two rows clash if they are out of
 order, and a row is g-heavy if it clashes with the share g of some window of rows that starts or ends at it.
@@ -20,13 +22,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beamsketch._kernels.jit import I64, kernel
-from beamsketch.sampling._cells import Column, pair_witness, unordered
+from beamsketch.sampling._cells import ProbedColumn, pair_witness, unordered
 from beamsketch.sampling.finding import Finding, Settings, percent
 from beamsketch.sketches import Estimate, parameter_checks
 from beamsketch.sketches.estimate import exactly
-from beamsketch.sketches.sets.hash_sample import crossing, surprise
+from beamsketch.sketches.sets.hash_sample import bisect_to_limit, log_likelihood_ratio
 
-_PROBES_AT_ONCE = 1 << 19
+_PROBES_AT_ONCE = 1 << 19  # Bounds each temporary array to 4 MiB.
 _Pair = tuple[int, int]
 
 
@@ -40,9 +42,9 @@ def checked_tolerance(tolerance: float, error: float) -> float:
     return tolerance
 
 
-def check_nearly_sorted(column: Column, tolerance: float, settings: Settings) -> Finding:
+def check_nearly_sorted(column: ProbedColumn, tolerance: float, settings: Settings) -> Finding:
     tolerance = checked_tolerance(tolerance, settings.error)
-    plan = _Plan(len(column), tolerance, settings)
+    plan = _SamplingPlan(len(column), tolerance, settings)
     if (sampled := _flagged_share(column, plan, settings.random)) is None:
         share, pair = _exact_share(column)
         estimate, passed = exactly(share), share <= tolerance
@@ -54,9 +56,9 @@ def check_nearly_sorted(column: Column, tolerance: float, settings: Settings) ->
         flagged, pair = sampled
         estimate, passed = plan.estimate(flagged, settings.risk), flagged <= plan.threshold
         meaning = (
-            f"{settings.surely}, at most {percent(settings.error)} of the rows are out of place."
+            f"{settings.at_confidence}, at most {percent(settings.error)} of the rows are out of place."
             if passed
-            else f"{settings.surely}, more than {percent(tolerance)} of the rows are out of place."
+            else f"{settings.at_confidence}, more than {percent(tolerance)} of the rows are out of place."
         )
     witness = None if passed or pair is None else pair_witness(column, *pair)
     return Finding(
@@ -65,26 +67,31 @@ def check_nearly_sorted(column: Column, tolerance: float, settings: Settings) ->
 
 
 def _flagged_share(
-    column: Column, plan: "_Plan", random: np.random.Generator
+    column: ProbedColumn, plan: "_SamplingPlan", random: np.random.Generator
 ) -> tuple[float, _Pair | None] | None:
-    """None as soon as it is clear that reading every row would take fewer probes."""
+    """The share of sampled rows that seem heavy, and two rows that clash.
+
+    Gives None as soon as it is clear that reading every row would take fewer probes.
+    """
     if plan.probes >= len(column):
         return None
     rows, pair = random.integers(len(column), size=plan.rows), None
-    for look in plan.looks:
-        if len(rows) * look.probes >= len(column):
+    for test in plan.tests:
+        if len(rows) * test.probes >= len(column):
             return None
-        rows, pair = look.flag(column, rows, random)
+        rows, pair = test.flag(column, rows, random)
     return len(rows) / plan.rows, pair
 
 
 @dataclass(frozen=True)
-class _Look:
-    """Estimates how much of each window clashes with a row, from a few probes in each ring between the end of
-    one window and the end of the next."""
+class _HeavyRowTest:
+    """Estimates, for windows of growing length beside a row, the share of each that clashes with the row.
+
+    A ring is the rows that one window has and the next shorter one lacks. Each ring gets a few probes.
+    """
 
     lengths: I64
-    """Of the windows, from 1."""
+    """The lengths of the windows, ascending from 1."""
     per_ring: int
     threshold: float
 
@@ -94,10 +101,10 @@ class _Look:
 
     @property
     def probes(self) -> int:
-        """For one row, on both of its sides."""
+        """The probes that testing one row takes, on both of its sides."""
         return 2 * int(self.draws.sum())
 
-    def flag(self, column: Column, rows: I64, random: np.random.Generator) -> tuple[I64, _Pair | None]:
+    def flag(self, column: ProbedColumn, rows: I64, random: np.random.Generator) -> tuple[I64, _Pair | None]:
         """The rows with a window that seems to reach the threshold, and a clash that was seen."""
         flagged = np.zeros(len(rows), np.bool_)
         pair = None
@@ -116,7 +123,7 @@ class _Look:
         return rows[flagged], pair
 
     def _distances(self, rows: int, random: np.random.Generator) -> I64:
-        """One from each of a ring's equal parts, which reads a small ring whole."""
+        """Random distances from a row, one in each equal part of each ring. A small ring is read whole."""
         draws = self.draws
         ring = np.repeat(np.arange(len(draws)), draws)
         part = np.arange(len(ring)) - (np.cumsum(draws) - draws)[ring]
@@ -125,8 +132,8 @@ class _Look:
         return np.asarray(self.lengths[ring] + inside)
 
 
-def _clashes(column: Column, rows: I64, others: I64, side: int) -> NDArray[np.bool_]:
-    """Nothing clashes with a place beyond either end."""
+def _clashes(column: ProbedColumn, rows: I64, others: I64, side: int) -> NDArray[np.bool_]:
+    """Which of `others` clash with their row. A position outside the column clashes with nothing."""
     inside = (others >= 0) & (others < len(column))
     own, seen = column.read(rows)[np.nonzero(inside)[0]], column.read(others[inside])
     clashes = np.zeros(others.shape, np.bool_)
@@ -134,8 +141,8 @@ def _clashes(column: Column, rows: I64, others: I64, side: int) -> NDArray[np.bo
     return clashes
 
 
-class _Plan:
-    """Sizes such that a random row is flagged with a chance from (1 - missed) * d to factor * d + false."""
+class _SamplingPlan:
+    """Sample sizes at which a random row is flagged with a chance from (1 - missed) d to factor d + false."""
 
     def __init__(self, size: int, tolerance: float, settings: Settings) -> None:
         error = settings.error
@@ -146,17 +153,19 @@ class _Plan:
         near, far = self.factor * tolerance + self.false, (1 - self.missed) * error
         self.threshold = ((math.sqrt(near) + math.sqrt(far)) / 2) ** 2
         # Chernoff's bound, on whichever side is weaker.
-        weaker = min(surprise(self.threshold, 1, near), surprise(self.threshold, 1, far))
+        weaker = min(
+            log_likelihood_ratio(self.threshold, 1, near), log_likelihood_ratio(self.threshold, 1, far)
+        )
         self.rows = math.ceil(-math.log(settings.risk) / max(weaker, 1e-300))
-        self.looks = self._looks(size) if self.rows < size else []
-        if self.looks:
-            quick, close = (look.probes for look in self.looks)
+        self.tests = self._tests(size) if self.rows < size else []
+        if self.tests:
+            quick, close = (test.probes for test in self.tests)
             self.probes = self.rows * (quick + near * close)
         else:
             self.probes = size
 
-    def _looks(self, size: int) -> list[_Look]:
-        """A quick look clears most rows, and a close one decides the rest."""
+    def _tests(self, size: int) -> list[_HeavyRowTest]:
+        """A cheap test that clears most rows, and a precise one that decides the rest."""
         light = 1 / self.factor
         heavy = 0.5 - 0.4 * (0.5 - light)
         # Every window lies in one of these that is at most 1 / (2 * heavy) times as long.
@@ -173,19 +182,21 @@ class _Plan:
         false = math.sqrt(spread * math.log(2 * len(rings) / self.false) / 2)
         margin = (heavy - light) / (miss + false)
         return [
-            _Look(lengths, math.ceil((2 * miss / heavy) ** 2), heavy / 2),
-            _Look(lengths, math.ceil(margin**-2), heavy - margin * miss),
+            _HeavyRowTest(lengths, math.ceil((2 * miss / heavy) ** 2), heavy / 2),
+            _HeavyRowTest(lengths, math.ceil(margin**-2), heavy - margin * miss),
         ]
 
     def estimate(self, flagged: float, risk: float) -> Estimate:
         limit = math.log(2 / risk) / self.rows
-        least, most = (crossing(partial(surprise, flagged, 1), limit, flagged, end) for end in (0, 1))
+        least, most = (
+            bisect_to_limit(partial(log_likelihood_ratio, flagged, 1), limit, flagged, end) for end in (0, 1)
+        )
         lower, upper = max(least - self.false, 0) / self.factor, min(most / (1 - self.missed), 1)
-        # The middle, by ratio, of the shares that would flag this many.
+        # The geometric mean of the least and the greatest share that would flag this many rows.
         return Estimate(flagged / math.sqrt(self.factor), lower, upper, False)
 
 
-def _exact_share(column: Column) -> tuple[float, _Pair | None]:
+def _exact_share(column: ProbedColumn) -> tuple[float, _Pair | None]:
     cells = column.read(np.arange(len(column)))
     falls = np.flatnonzero(cells[:-1].above(cells[1:]))
     if not len(falls):

@@ -10,6 +10,8 @@ from beamsketch.sketches import Estimate, parameter_checks
 
 @dataclass(frozen=True)
 class Finding:
+    """The answer of a check."""
+
     verdict: Literal["pass", "reject", "undecided"]
     meaning: str
     """What the verdict does and does not say, in a sentence or two."""
@@ -25,6 +27,8 @@ class Finding:
 
 
 class Settings:
+    """Savepoints hold this class pickled, inside a `VertexSample`, so its path and attributes must stay."""
+
     def __init__(self, error: float, confidence: float, seed: int) -> None:
         self.error = parameter_checks.real("error", error, 1e-6, 1)
         self.confidence = parameter_checks.confidence(confidence)
@@ -33,7 +37,7 @@ class Settings:
         self.random = np.random.default_rng(self.seed)
 
     @property
-    def surely(self) -> str:
+    def at_confidence(self) -> str:
         return f"At {percent(self.confidence)} confidence"
 
 

@@ -13,7 +13,7 @@ from beamsketch._kernels.jit import I64
 from beamsketch.sampling import _graph_file
 from beamsketch.sampling._graph_file import Arrays
 
-MOST_VERTICES = 2**31 - 1
+MOST_VERTICES = 2**31 - 1  # Neighbours are stored as signed 32-bit numbers.
 
 
 class Graph:
@@ -98,7 +98,7 @@ class Graph:
         at = bisect.bisect_left(range(self.vertex_count), wanted, key=self._name)
         return at if at < self.vertex_count and self._name(at) == wanted else None
 
-    def _spans(self, vertices: I64) -> tuple[I64, I64]:
+    def _list_ranges(self, vertices: I64) -> tuple[I64, I64]:
         """Where the list of each vertex starts, and its length."""
         starts, stops = self._arrays.starts[vertices], self._arrays.starts[vertices + 1]
         self._require(((starts >= 0) & (starts <= stops) & (stops <= len(self._arrays.neighbours))).all())
@@ -109,13 +109,13 @@ class Graph:
         self._require(not len(found) or 0 <= found.min() <= found.max() < self.vertex_count)
         return found
 
-    def _unread_list(self, vertex: int) -> NDArray[np.int32]:
+    def _neighbour_view(self, vertex: int) -> NDArray[np.int32]:
         start, stop = self._arrays.starts[vertex : vertex + 2].tolist()
         self._require(0 <= start <= stop <= len(self._arrays.neighbours))
         return self._arrays.neighbours[start:stop]
 
     def _neighbours(self, vertex: int) -> list[int]:
-        found: list[int] = self._unread_list(vertex).tolist()
+        found: list[int] = self._neighbour_view(vertex).tolist()
         self._require(not found or (min(found) >= 0 and max(found) < self.vertex_count))
         return found
 
@@ -131,13 +131,13 @@ def adjacency(one: I64, other: I64, size: int) -> tuple[I64, I64]:
 
 
 def distinct(numbers: NDArray[Any]) -> NDArray[Any]:
-    """Sorted. Many times faster than `np.unique`, which hashes, when most numbers differ."""
+    """The distinct numbers, sorted. Many times faster than the hashing in `np.unique` when most differ."""
     numbers = np.sort(numbers)
     return numbers[np.append(True, numbers[1:] != numbers[:-1])] if len(numbers) else numbers
 
 
 def _joined_names(sources: Any, targets: Any) -> Any:
-    """One Arrow column of 64-bit integers if all the names are such, and else of text."""
+    """One Arrow column of 64-bit integers if all the names are integers, and else of text."""
     import pyarrow as pa
 
     wanted = "vertices must be named by 64-bit integers or by text"

@@ -35,7 +35,8 @@ def _level_edge(starts: I64, neighbours: I64, parents: MutI64) -> tuple[int, int
     head = tail = 0
     for root in range(len(parents)):
         if parents[root] < 0:
-            # No two trees share a depth, or a damaged list could name two ends whose paths never meet.
+            # Each tree starts at a depth of its own. Otherwise a damaged list could join two trees at equal
+            # depths, and the paths from those two ends to their roots would never meet.
             parents[root], depths[root], queue[tail] = root, tail, root
             tail += 1
         while head < tail:

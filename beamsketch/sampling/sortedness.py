@@ -4,6 +4,8 @@ A position is good if a binary search for its value arrives at it, with ties bro
 for two good positions part at a row that lies between them in both place and value, so the good positions are
 in order. If more than `error` of the rows must go to leave the rest sorted, more than that share are bad,
 and ln(1 / (1 - confidence)) / error random searches meet one. Each search takes about log2(n) probes.
+
+See Ergün, Kannan, Kumar, Rubinfeld and Viswanathan, "Spot-Checkers" (1998).
 """
 
 import math
@@ -12,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from beamsketch._kernels.jit import I64
-from beamsketch.sampling._cells import Column, pair_witness
+from beamsketch.sampling._cells import ProbedColumn, pair_witness
 from beamsketch.sampling.disorder import check_nearly_sorted, checked_tolerance
 from beamsketch.sampling.finding import Finding, Settings, percent
 
@@ -33,7 +35,7 @@ def check_sorted(
     `error` is 0.01 by default, or ten times the tolerance if that is more.
     """
     settings = Settings(default_error(tolerance) if error is None else error, confidence, seed)
-    column = Column(values)
+    column = ProbedColumn(values)
     if tolerance is not None:
         return check_nearly_sorted(column, tolerance, settings)
     size = len(column)
@@ -50,7 +52,7 @@ def check_sorted(
     if whole:
         return Finding("pass", "Sorted. The rows are so few that all were read.", column.probes)
     meaning = (
-        f"{settings.surely}, at most {percent(settings.error)} of the rows are out of place. "
+        f"{settings.at_confidence}, at most {percent(settings.error)} of the rows are out of place. "
         "That is not proof that all are in order."
     )
     return Finding("pass", meaning, column.probes)
@@ -60,7 +62,7 @@ def default_error(tolerance: float | None) -> float:
     return 0.01 if tolerance is None else min(max(0.01, 10 * checked_tolerance(tolerance, math.inf)), 1)
 
 
-def _search(column: Column, targets: I64) -> tuple[int, int] | None:
+def _search(column: ProbedColumn, targets: I64) -> tuple[int, int] | None:
     """Runs all the searches side by side, and gives the first pivot that sends one of them the wrong way."""
     sought = column.read(targets)
     low, high = np.zeros_like(targets), np.full_like(targets, len(column))

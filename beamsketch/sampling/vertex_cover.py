@@ -5,7 +5,7 @@ maximal matching, and its ends are a vertex cover at most twice the smallest. Ng
 one vertex is matched depends only on chains of edges of falling rank, so it can be found out locally, with
 ranks drawn as they are needed. By Hoeffding's bound, 2 ln(2 / (1 - confidence)) / error^2 random vertices
 give the matched share to within error / 2. Each costs the degrees along its chains, whatever the size of the
-graph.
+graph. See Nguyen and Onak, "Constant-Time Approximation Algorithms via Local Improvements" (2008).
 """
 
 import math
@@ -42,7 +42,7 @@ def estimate_vertex_cover(
         "cover": Estimate(most, pairs, most, most == 0),
         "matching": Estimate(min(max(matched // 2, pairs), most // 2), pairs, most // 2, whole),
     }
-    sure = "For certain" if whole else settings.surely
+    sure = "For certain" if whole else settings.at_confidence
     meaning = f"{sure}, the smallest vertex cover has from {pairs:,} to {most:,} of the {size:,} vertices."
     return Finding("pass", meaning, oracle.probes, estimates=estimates)
 

@@ -12,23 +12,25 @@ import numpy as np
 from beamsketch._kernels.jit import I64, U64
 from beamsketch._values.column import Values
 from beamsketch._values.convert import to_values
-from beamsketch.sampling.bipartite import conclude, dense_meaning, dense_sample_size
+from beamsketch.sampling.bipartite import cycle_finding, dense_meaning, dense_sample_size
 from beamsketch.sampling.finding import Finding, Settings
 from beamsketch.sampling.graph import distinct
 from beamsketch.sampling.odd_cycle import odd_cycle
 
-_LEAST_WAITING = 1 << 14
+_LEAST_WAITING = 1 << 14  # Edges are buffered until there are this many, to hash and sort them in bulk.
 
 
 class VertexSample:
+    """`BipartiteFn`'s accumulator. Savepoints hold it pickled, so its path and attributes must stay."""
+
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._size = dense_sample_size(settings)
         self._hashes: U64 = np.empty(0, np.uint64)
-        """Sorted."""
+        """The hashes of the sampled vertices, ascending."""
         self._names: dict[int, Any] = {}
         self._edges: I64 = np.empty(0, np.int64)
-        """Each is two places in `_hashes`, the lesser in the high half."""
+        """Each edge is two positions in `_hashes`, the lesser in the high 32 bits."""
         self._complete = True
         self._pairs: list[tuple[Any, Any]] = []
         self._waiting: list[U64] = []
@@ -51,7 +53,7 @@ class VertexSample:
         ends = Values.concat([side.take(np.flatnonzero(both)) for side in sides])
         hashes = ends.fingerprints(self._settings.seed)
         least, rows = np.unique(hashes, return_index=True)
-        # One more than the sample holds shows that some were left out.
+        # Keep one vertex more than the sample holds, so that `_trim` notices that some were left out.
         least, rows = least[: self._size + 1], rows[: self._size + 1]
         names = dict(zip(least.tolist(), ends.take(rows).compact().decode(), strict=True))
         self._take(names, hashes.reshape(2, -1))
@@ -73,7 +75,9 @@ class VertexSample:
         cycle = odd_cycle(self._edges >> 32, self._edges & 0xFFFFFFFF)
         names = [self._names[code] for code in self._hashes[cycle].tolist()]
         whole = "Bipartite. The vertices are so few that every edge was kept."
-        return conclude(names, whole if self._complete else dense_meaning(self._settings), len(self._edges))
+        return cycle_finding(
+            names, whole if self._complete else dense_meaning(self._settings), len(self._edges)
+        )
 
     def _hash_pairs(self) -> None:
         pairs, self._pairs = self._pairs, []

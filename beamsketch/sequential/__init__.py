@@ -1,6 +1,7 @@
 """One-pass algorithms that depend on the order of their input, and do not merge. Nothing here imports Beam.
 
-Each takes one item at a time with `add`, which is all that `beamsketch.transforms.InOrder` needs.
+Each takes one item at a time with `add`, which is all that `beamsketch.transforms.InOrder` needs. Savepoints
+hold them pickled, so the paths of these classes and the names of their attributes must stay.
 """
 
 from beamsketch.sequential.majority import RandomizedWeightedMajority, WeightedMajority

@@ -4,6 +4,8 @@ Every mistake multiplies an expert's weight by 1 - rate. Suppose a rate of at mo
 expert errs m times. Going with the weighted majority makes at most 2 ln(n) / rate + 2(1 + rate) m mistakes,
 on any sequence. Following one expert drawn by weight makes at most ln(n) / rate + (1 + rate) m on average, if
 the outcomes do not depend on the draws. Each holds one count for each expert.
+
+See Littlestone and Warmuth, "The Weighted Majority Algorithm" (1994).
 """
 
 import math
@@ -14,7 +16,7 @@ from numpy.typing import NDArray
 
 from beamsketch._kernels.jit import F64, I64
 from beamsketch.sequential._items import pair, truth_rows, truths
-from beamsketch.sequential.weights import checked_experts, shares, stretches
+from beamsketch.sequential.weights import blocks_of_rounds, checked_experts, shares
 from beamsketch.sketches import parameter_checks
 
 
@@ -50,7 +52,7 @@ class WeightedMajority:
         votes = truth_rows(advice, self._experts, "predictions")
         happened = truths(outcomes, len(votes), "outcomes")
         support = np.empty(len(votes))
-        for part in stretches(len(votes), self._experts):
+        for part in blocks_of_rounds(len(votes), self._experts):
             running = np.cumsum(np.vstack([self.expert_mistakes, votes[part] != happened[part, None]]), 0)
             support[part] = _support(self._weights(running[:-1]), votes[part])
             self.expert_mistakes = running[-1].copy()
@@ -77,7 +79,7 @@ class RandomizedWeightedMajority(WeightedMajority):
         super().__init__(experts, rate=rate)
         self.expected_mistakes = 0.0
         self._random = np.random.default_rng(parameter_checks.seed(seed))
-        # Drawn one round ahead, so that `predict` says what `add` will be judged by.
+        # Drawn one round ahead, so that `predict` and the next `add` make the same prediction.
         self._draw = self._random.random()
 
     def _next_threshold(self) -> float:
@@ -91,6 +93,6 @@ class RandomizedWeightedMajority(WeightedMajority):
 
 
 def _support(weights: F64, votes: NDArray[np.bool_]) -> F64:
-    """The share of the weight that says True. The two sides are summed alike, so that a tie is one half."""
+    """The share of the weight that says True. Both sides are summed alike, so a tie gives exactly 0.5."""
     yes, no = (weights * votes).sum(1), (weights * ~votes).sum(1)
     return np.asarray(yes / (yes + no))

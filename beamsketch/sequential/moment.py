@@ -5,6 +5,8 @@ that its value has come from there on. Then m(r^k - (r - 1)^k) has the mean F_k,
 k m F_k^(2 - 1/k). The estimate is the median of the means of some groups of samples, and its bounds are the
 values of F_k that Chebyshev's inequality leaves possible. With n distinct values the relative error is
 O(sqrt(k n^(1 - 1/k) / samples)). A sample takes 16 bytes.
+
+See their "The Space Complexity of Approximating the Frequency Moments" (1996).
 """
 
 import math
@@ -18,7 +20,7 @@ from beamsketch._values.convert import to_values
 from beamsketch.sketches import Estimate, parameter_checks
 from beamsketch.sketches.estimate import exactly
 
-_MOST_WAITING = 1024
+_MOST_WAITING = 1024  # Single values are buffered, since an update costs time for every sample.
 
 
 class SampledMoment:
@@ -91,7 +93,7 @@ def _most_fail(groups: int, chance: float) -> float:
 
 
 def _last(holds: Callable[[float], bool], low: float, high: float) -> float:
-    """The point up to which a condition holds, between two positive numbers."""
+    """By bisection, the greatest number from `low` to `high`, both positive, for which a condition holds."""
     if holds(high):
         return high
     for _ in range(64):

@@ -3,6 +3,8 @@
 An edge is kept only if its ends are more than 2k - 1 steps apart so far. So every edge has a detour of at
 most 2k - 1 steps, and no distance grows by more than that factor. The kept edges have no cycle of 2k edges or
 fewer, and such a graph on n vertices has at most n^(1 + 1/k) + n edges.
+
+This is the greedy spanner of Althöfer and others, "On Sparse Spanners of Weighted Graphs" (1993).
 """
 
 import math

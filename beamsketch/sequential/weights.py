@@ -3,6 +3,8 @@
 After each round an expert's weight is multiplied by 1 - rate * cost. With a rate of at most 1/2 and any costs
 from -1 to 1, the total cost exceeds that of any one expert by at most ln(n) / rate plus `rate` times the sum
 of that expert's absolute costs. It holds two numbers for each expert.
+
+See Arora, Hazan and Kale, "The Multiplicative Weights Update Method" (2012).
 """
 
 from collections.abc import Iterator
@@ -14,7 +16,7 @@ from beamsketch._kernels.jit import F64
 from beamsketch.sequential._items import number_rows
 from beamsketch.sketches import parameter_checks
 
-_CELLS_AT_ONCE = 1 << 16
+_CELLS_AT_ONCE = 1 << 16  # Rounds times experts, which bounds each temporary array to 512 KiB.
 
 
 def checked_experts(experts: int, rate: float) -> tuple[int, float]:
@@ -33,8 +35,8 @@ def shares(logarithms: F64) -> F64:
     return np.asarray(weights / weights.sum(-1, keepdims=True))
 
 
-def stretches(rounds: int, experts: int) -> Iterator[slice]:
-    """Weights depend on running totals alone, so many rounds are played at once, as far as memory allows."""
+def blocks_of_rounds(rounds: int, experts: int) -> Iterator[slice]:
+    """Cuts the rounds into blocks. Weights depend only on running totals, so a block is computed at once."""
     step = max(_CELLS_AT_ONCE // experts, 1)
     return (slice(start, start + step) for start in range(0, rounds, step))
 
@@ -56,7 +58,7 @@ class MultiplicativeWeights:
 
     @property
     def weights(self) -> F64:
-        """The spread for the next round. They sum to 1."""
+        """Each expert's share of the stake in the next round. They sum to 1."""
         return shares(self._logarithms)
 
     @property
@@ -73,7 +75,7 @@ class MultiplicativeWeights:
         """`add` for each row of a table."""
         table = number_rows(rounds, self._experts, "gains" if self._gains else "costs", 1)
         results = np.empty(len(table))
-        for part in stretches(len(table), self._experts):
+        for part in blocks_of_rounds(len(table), self._experts):
             steps = np.log1p((self._rate if self._gains else -self._rate) * table[part])
             running = np.cumsum(np.vstack([self._logarithms, steps]), 0)
             results[part] = (shares(running[:-1]) * table[part]).sum(1)

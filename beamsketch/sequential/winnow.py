@@ -5,6 +5,9 @@ the label and divided by the largest entry r, at the rate d / 2r. Suppose that s
 summing to 1, put every example at least the margin d on its own side of zero. They gain d / r at each mistake
 while Winnow gains nothing, so its bound on regret allows at most 4 r^2 ln(n) / d^2 updates. One more mistake
 proves that there are no such weights.
+
+Winnow is from Littlestone, "Learning Quickly When Irrelevant Attributes Abound" (1988). This form of it is
+from Arora, Hazan and Kale, "The Multiplicative Weights Update Method" (2012).
 """
 
 import math

@@ -1,6 +1,7 @@
 """Keeps the module paths that pickles of the first release name.
 
-Beam pickles answers and projections into users' state and files, under the module of their class.
+Beam pickles answers and projections into users' state and files, under the module of their class. These
+classes have moved since, so their first paths are registered as aliases.
 """
 
 import sys

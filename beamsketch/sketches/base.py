@@ -25,17 +25,19 @@ MAX_WEIGHT = 2**63 - 1
 UNWEIGHTED: I64 = np.empty(0, np.int64)
 """Stands for a weight of one on every row."""
 PENDING_VALUES = 4096
-_CHUNK_ROWS = 1 << 15  # Their hashes stay in the processor's cache.
+"""How many single values `add` buffers, so that they share the fixed cost of one call to the kernels."""
+_CHUNK_ROWS = 1 << 15  # The hashes of so many rows take 512 KiB, which stays in the processor's cache.
 
 
 class CostAndAccuracy(NamedTuple):
-    """What a sketch will cost and give, known before it has seen anything."""
+    """The memory that a sketch will take and the accuracy of its answer, known from its parameters."""
 
     size: int
     """In bytes of memory, when full."""
     answer: str
+    """The guarantee, in words."""
     plus: str | None = None
-    """What comes on top of that size."""
+    """In words, the memory that depends on the data and comes on top of `size`."""
 
 
 class Sketch(abc.ABC, Generic[Answer]):
@@ -48,7 +50,8 @@ class Sketch(abc.ABC, Generic[Answer]):
     kind: ClassVar[str]
     """Its name in job files and in stored bytes."""
     merge_grade: ClassVar[Literal["identical", "bounded"]]
-    """Identical: one state under any split and merge order. Bounded: it varies, and the guarantee holds."""
+    """Identical: the state is the same however the input is split and merged. Bounded: the state may differ,
+    but the guarantee always holds."""
 
     _question: ClassVar[str]
     """One line for the command's help."""
@@ -58,11 +61,11 @@ class Sketch(abc.ABC, Generic[Answer]):
     _columns: ClassVar[tuple[str, ...] | None] = None
     """What each column of a metric stands for, where their number is fixed."""
     _alternatives: ClassVar[tuple[str, ...]] = ()
-    """Parameters of which only one may be given. Of flags meant for many metrics, the first one here wins."""
+    """Parameters of which only one may be given. If command-line flags give several, the first here wins."""
     _may_differ: ClassVar[tuple[str, ...]] = ()
     """Parameters that `_merge` reconciles. The others must be equal."""
     _batched_types: ClassVar[tuple[type, ...]] = (str, int, float, bytes, bool, type(None))
-    """Types that `_check` never refuses, so that `add` may hold them back and count them in bulk."""
+    """Types that `_check` never refuses, so that `add` may buffer them and count them in bulk."""
 
     def __init__(self, seed: int) -> None:
         self._seed = parameter_checks.seed(seed)
@@ -170,7 +173,7 @@ class Sketch(abc.ABC, Generic[Answer]):
             raise TypeError(f"cannot merge {type(other).__name__} into {self!r}")
         self._require_fit(other)
         self._flush()
-        if other._pending:  # Beam may be reading `other` elsewhere, so not even its buffer may move.
+        if other._pending:  # Beam may be reading `other` elsewhere, so flush a copy of it.
             other = other.copy()
             other._flush()
         self._require_room(other._added + other._removed)
@@ -245,7 +248,7 @@ class Sketch(abc.ABC, Generic[Answer]):
         self._take(values, weights, 0 if present is None else len(present) - int(np.count_nonzero(present)))
 
     def _take(self, values: Values, weights: I64, nulls: int) -> None:
-        """Counts what `drop_uncounted` has left."""
+        """Counts rows from which `drop_uncounted` has removed the missing values and the zero weights."""
         if size := len(values):
             added, removed = _totals(weights) if len(weights) else (size, 0)
             self._require_room(added + removed)
@@ -270,7 +273,7 @@ class Sketch(abc.ABC, Generic[Answer]):
             sketch._take(values.slice(start, stop), weights[start:stop], missing)
 
     def _require_room(self, weight: int) -> None:
-        # Signs aside, so that no counter can wrap and the order of updates does not decide the outcome.
+        # Deletions count towards the limit too, so that no counter can overflow in any order of updates.
         if self._added + self._removed + weight > MAX_WEIGHT:
             raise OverflowError(f"the weights given to {type(self).__name__} add up to more than 2^63 - 1")
 
@@ -330,7 +333,7 @@ def drop_uncounted(
 
 
 def _totals(weights: I64) -> tuple[int, int]:
-    """The sums of the positive and of the negative weights, both without sign and without wrapping."""
+    """The sums of the positive and of the negative weights, as absolute values and without overflow."""
     least, most = int(weights.min()), int(weights.max())
     if max(most, -least) * len(weights) > MAX_WEIGHT:
         exact = weights.tolist()

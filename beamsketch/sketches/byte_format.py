@@ -149,7 +149,7 @@ class Reader:
 
     def ascending_words(self, size: int) -> U64:
         words = self.array(np.uint64, size).copy()
-        if size > 1 and not _ascends(words):
+        if size > 1 and not ascends(words):
             raise damaged("its hashes are out of order")
         return words
 
@@ -177,7 +177,8 @@ class Reader:
 
 
 @kernel
-def _ascends(words: U64) -> bool:
+def ascends(words: U64) -> bool:
+    """Whether each word is greater than the one before."""
     falls = 0
     for i in range(len(words) - 1):
         falls += words[i + 1] <= words[i]

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from beamsketch.sketches.estimate import Estimate
 
-_MOST_ROWS = 20
+_MOST_ROWS = 20  # About what fits on a screen.
 
 
 def as_lines(name: str, count: int, nulls: int, rows: Sequence[Estimate]) -> str:

@@ -30,7 +30,7 @@ class MajorityEstimate(ItemEstimate):
 
 @dataclass(frozen=True)
 class LabelledEstimate(ItemEstimate):
-    """One of the result rows that an answer with several parts becomes."""
+    """One result row of an answer with several parts. `verdict` says which part, such as "missing"."""
 
     verdict: str
 

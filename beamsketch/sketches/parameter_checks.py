@@ -24,7 +24,7 @@ def confidence(value: Any) -> float:
 
 @functools.cache
 def z_score(confidence: float) -> float:
-    """How many standard deviations to each side hold a normal variable at this confidence."""
+    """The z for which a normal variable is within z standard deviations of its mean at this confidence."""
     return NormalDist().inv_cdf((1 + confidence) / 2)
 
 
@@ -33,4 +33,5 @@ def seed(value: Any) -> int:
 
 
 def within(error: float, confidence: float) -> str:
+    """A guarantee in words."""
     return f"within {100 * error:.2g}%, {100 * confidence:g}% of the time"

@@ -1,9 +1,11 @@
 """Runs an algorithm that depends on order, for each key and window.
 
-On a stream, items wait in state until the watermark passes them. In batch a shuffle does the waiting, as
-state costs the local runner some milliseconds for each key. Either way the work is done in the global window,
-with the real windows as data. That spares the local runner its time quadratic in the windows of a key, allows
-sessions, and lets late items be handed back where a runner would drop them unseen.
+On a stream, items wait in state until the watermark passes them. In batch they are gathered by a GroupByKey
+instead, since state costs the local runner some milliseconds for each key.
+
+Either way the work is done in the global window, and each item carries its real window as data. This has
+three reasons: the local runner takes time quadratic in the windows of a key, stateful DoFns do not support
+sessions, and a runner would drop late items silently, where this transform returns them.
 """
 
 import copy
@@ -91,16 +93,17 @@ def _address(
         raise TypeError(f"InOrder takes (key, item) pairs, not {element!r:.80}")
     whole = isinstance(window, GlobalWindow)
     start, end = (None, _END_OF_TIME + 1) if whole else (window.start.micros, window.end.micros)
-    # Where nothing can be late, the windows of a key need not know of each other and can run side by side.
+    # In batch, windows other than sessions are independent, so each gets a shuffle key of its own.
     prefix = f"{start} {end} ".encode() if by_window else b""
-    return prefix + _canonical(element[0]), (time.micros, start, end, _ITEMS.encode(tuple(element)))
+    return prefix + _key_bytes(element[0]), (time.micros, start, end, _ITEMS.encode(tuple(element)))
 
 
 @functools.lru_cache(maxsize=1 << 14)
-def _canonical(key: Any) -> bytes:
-    # Part by part, since as one value a tuple with a missing part is missing itself.
+def _key_bytes(key: Any) -> bytes:
+    """Bytes that are equal for equal keys."""
+    # A tuple is encoded part by part: as one value, every tuple that holds None would count as missing.
     if isinstance(key, tuple):
-        return b"(" + encode_keys([to_values([_canonical(part)]) for part in key], 1)[0]
+        return b"(" + encode_keys([to_values([_key_bytes(part)]) for part in key], 1)[0]
     return b"=" + encode_keys([to_values([key])], 1)[0]
 
 
@@ -110,8 +113,8 @@ class _Run(beam.DoFn):
         self._algorithm = algorithm
         self._sessions = sessions
 
-    def _play(self, items: Iterable[_Waiting], windows: _Open, until: int) -> Iterator[Any]:
-        """Uses the items, which all come before `until`, and ends the windows that end by then."""
+    def _process_in_order(self, items: Iterable[_Waiting], windows: _Open, until: int) -> Iterator[Any]:
+        """Adds the items, all earlier than `until`, in order of time, and emits windows that end by then."""
         for time, start, end, encoded in sorted(items, key=lambda item: (item[0], item[3])):
             yield from _close(windows, time)
             key, item = _ITEMS.decode(encoded)
@@ -121,7 +124,7 @@ class _Run(beam.DoFn):
 
     def _algorithm_of(self, windows: _Open, window: _Window, key: Any) -> Any:
         if self._sessions and windows:
-            # A session that has not ended by this item's time goes on with it.
+            # A session that is still open at this item's time is extended by it.
             (start, end), running = windows.popitem()
             window = start, max(end, window[1])
             windows[window] = running
@@ -137,11 +140,11 @@ def _close(windows: _Open, time: int) -> Iterator[Any]:
 
 class _RunWhole(_Run):
     def process(self, element: Any) -> Iterator[Any]:
-        return self._play(element[1], {}, _END_OF_TIME + 1)
+        return self._process_in_order(element[1], {}, _END_OF_TIME + 1)
 
 
 class _RunLive(_Run):
-    """Savepoints hold these names, and the pickled algorithms."""
+    """Savepoints hold the names of these states and of the timer, so they must stay."""
 
     WAITING = userstate.BagStateSpec("waiting", beam.coders.FastPrimitivesCoder())
     OPEN = userstate.ReadModifyWriteStateSpec("open", beam.coders.BytesCoder())
@@ -164,7 +167,7 @@ class _RunLive(_Run):
             return
         waiting.add(element[1])
         if due is None or _whole_milliseconds(time) < due:
-            marks.write((reached, _arm(timer, time)))
+            marks.write((reached, _set_timer(timer, time)))
 
     @userstate.on_timer(DUE)  # type: ignore[untyped-decorator]
     def advance(
@@ -180,7 +183,7 @@ class _RunLive(_Run):
         stored = opened.read()
         windows: _Open = pickle.loads(stored) if stored else {}
         items: list[_Waiting] = list(waiting.read())
-        for output in self._play((item for item in items if item[0] < until), windows, until):
+        for output in self._process_in_order((item for item in items if item[0] < until), windows, until):
             _, time, _, end = output.value
             reached = max(reached, end if output.tag == "results" else time)
             yield output
@@ -193,26 +196,30 @@ class _RunLive(_Run):
             opened.write(pickle.dumps(windows))
         else:
             opened.clear()
-        marks.write((reached, _arm(timer, _next_due(items, windows)) if items or windows else None))
+        marks.write((reached, _set_timer(timer, _next_due(items, windows)) if items or windows else None))
 
 
 def _next_due(items: list[_Waiting], windows: _Open) -> int:
-    """A timer tells only that the watermark has passed it, and each firing reads all that waits. So it is set
-    for the middle item, which clears a backlog in few firings. It also holds back the output's watermark, so
-    it is never set past the end of a window that is still owed something."""
+    """The time for which to set the timer.
+
+    A firing shows only that the watermark has passed the timer, and it reads every waiting item. So the timer
+    is set for the median item, which clears a backlog in a logarithmic number of firings. The timer also
+    holds back the output watermark, so it is never set past the end of a window that still has output to
+    come.
+    """
     times = [end - 1 for _, end in windows] + [end - 1 for _, _, end, _ in items]
     if items:
         times.append(statistics.median_low(item[0] for item in items))
     return min(times)
 
 
-def _arm(timer: Any, time: int) -> int:
+def _set_timer(timer: Any, time: int) -> int:
     timer.set(Timestamp(micros=_whole_milliseconds(time)))
     return _whole_milliseconds(time)
 
 
 def _whole_milliseconds(micros: int) -> int:
-    """Runners keep no finer time in a timer."""
+    """Rounds down, since runners keep timers to the millisecond."""
     return micros - micros % 1000
 
 

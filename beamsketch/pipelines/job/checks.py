@@ -13,7 +13,7 @@ from beamsketch.pipelines.targets import file_targets, is_service
 
 
 def check_job(job: Job) -> Summary:
-    """All that can be seen without Beam, and without touching the input or the outputs."""
+    """Raises UsageError for any mistake that shows without Beam and without opening inputs or outputs."""
     summary, _ = job.resolve()
     file_targets(job, job.rejects)
     if job.runner is not None:
@@ -52,7 +52,7 @@ def _check_sink(sink: Sink) -> None:
 
 
 def check_input(job: Job) -> int:
-    """That the files are there and have the job's columns. Gives their size in bytes."""
+    """Checks that the files exist and have the job's columns. Gives their size in bytes."""
     from beamsketch.connectors.files.plan import plan
 
     if job.source.kind not in ("files", "follow"):

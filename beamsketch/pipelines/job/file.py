@@ -1,4 +1,4 @@
-"""Reads a job file, lays flags over it, and words what is wrong with the result."""
+"""Reads a job file, overrides it with command-line flags, and explains any mistakes in the result."""
 
 import os
 import re
@@ -15,7 +15,7 @@ from beamsketch._errors import UsageError, suggest
 from beamsketch.sketches.base import KINDS
 
 _Model = TypeVar("_Model", bound=BaseModel)
-_MOST_BYTES = 1 << 20
+_MOST_BYTES = 1 << 20  # Far more than any job needs: a larger file is probably data, given by mistake.
 _PATH_KEYS = ("rejects", "save_sketches", "export_datasketches")
 
 
@@ -52,7 +52,7 @@ for _tag, _pattern in {
 
 
 def read_job_file(path: str) -> dict[str, Any]:
-    """Its settings, with relative paths starting at the file."""
+    """The file's settings, with relative paths resolved against its folder."""
     try:
         with open(path, "rb") as file:
             content = file.read(_MOST_BYTES + 1)
@@ -91,7 +91,7 @@ def _from_folder(folder: str, path: Any) -> Any:
 
 
 def overlay(settings: Mapping[str, Any], flags: Mapping[str, Any]) -> dict[str, Any]:
-    """`flags` win, section by section. Those that are None or empty were not given."""
+    """The settings, overridden section by section by `flags`. A flag that is None or empty is ignored."""
     result = dict(settings)
     for key, value in flags.items():
         if isinstance(value, Mapping):
@@ -137,7 +137,7 @@ def validate(model: type[_Model], settings: Mapping[str, Any], file: str | None 
     try:
         return model.model_validate(settings)
     except ValidationError as error:
-        # A mistyped key also shows as a missing one, and is the better thing to name.
+        # A mistyped key is reported as both unknown and missing. The unknown one makes the clearer message.
         fault = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
         raise UsageError(f"{file}: " * (file is not None) + _describe(model, fault)) from error
 

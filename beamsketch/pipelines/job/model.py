@@ -1,4 +1,4 @@
-"""What a job file may say. Light to import: checking a job never loads Beam."""
+"""The keys of a job file. This module does not import Beam, so that checking a job is quick."""
 
 from dataclasses import replace
 from typing import Annotated, Any, Literal, TypeVar
@@ -140,7 +140,7 @@ class Job(OutputSettings):
     )
 
     def schedule(self, summary: Summary) -> Schedule:
-        """For a stream. The sources that we poll hold their own watermark back by the delay."""
+        """When a stream's windows fire. Kafka and followed files apply the delay to their own watermark."""
         polled = self.source.kind != "pubsub"
         delay = optional_micros(self.time.max_delay, "--max-delay") or 0
         return Schedule(
@@ -160,7 +160,7 @@ class Job(OutputSettings):
         return WatermarkPolicy(delay, idle, stop and stop / SECOND)
 
     def resolve(self) -> tuple[Summary, RowSpec]:
-        """What to compute and what to read. Raises UsageError for whatever can be seen without the input."""
+        """What to compute and what to read. Raises UsageError for mistakes that show without the input."""
         windows = parse_windows(
             self.window.size, self.window.every, self.window.session_gap, self.time.timezone
         )
@@ -198,7 +198,7 @@ class Rollup(OutputSettings):
     timezone: str = "UTC"
     by: OneOrMore[str] = ()
     metrics: OneOrMore[str] = ()
-    """The names of those to keep, or none for all."""
+    """The names of the metrics to keep. If it is empty, all are kept."""
 
 
 class Overlap(Rollup):

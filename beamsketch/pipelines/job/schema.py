@@ -50,7 +50,7 @@ def _metric(kind: str) -> dict[str, Any]:
 
 
 def _one_or_more(about: dict[str, Any]) -> dict[str, Any]:
-    """Wherever a job takes a list, it takes one item alone too."""
+    """Widens the schema of a list so that it also accepts a single item, as job files do."""
     described = {key: about[key] for key in ("description",) if key in about}
     for choice in about.get("anyOf", [about]):
         if choice.get("type") == "array":

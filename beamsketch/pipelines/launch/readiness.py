@@ -1,4 +1,4 @@
-"""Sees that an engine can start. Beam would wait a minute for one that cannot, or for ever."""
+"""Checks that a runner can start before the job is submitted. Otherwise Beam waits a minute, or for ever."""
 
 import json
 import os
@@ -45,7 +45,7 @@ def _worker_command(options: Any) -> str:
 
 
 def _require_answer(what: str, address: str, flag: str) -> None:
-    """An address of another form than a host and port is left to Beam."""
+    """Raises UsageError unless the address accepts a connection. One without a host and port is skipped."""
     try:
         parts = urlsplit(address if "://" in address else f"//{address}")
         host, port = parts.hostname, parts.port

@@ -16,13 +16,13 @@ from beamsketch._errors import UsageError, needing_extra, suggest
 
 IN_PROCESS = ("DirectRunner", "FnApiRunner")
 _RUNNERS = (*IN_PROCESS, "PrismRunner", "FlinkRunner", "DataflowRunner", "PortableRunner", "SparkRunner")
-_USUAL = {"files": "DirectRunner", "pubsub": "DataflowRunner"}
+_DEFAULT_RUNNER_BY_SOURCE = {"files": "DirectRunner", "pubsub": "DataflowRunner"}
 
 
 def choose_runner(
     runner: str | None, arguments: Sequence[str], source: str, is_endless: bool
 ) -> tuple[str, Any]:
-    """Its name, and Beam's options: the user's `arguments`, and our defaults for what those leave open."""
+    """The runner's name and Beam's options: the user's `arguments`, and our defaults for all others."""
     given = _parse(arguments)
     name = runner_for(runner or given["runner"], source)
     _check_dataflow(name, given)
@@ -39,7 +39,7 @@ def choose_runner(
 
 
 def is_embedded(runner: str, options: dict[str, Any]) -> bool:
-    """Whether the engine starts and ends with the command."""
+    """Whether the runner starts and ends with the command, unlike a cluster or a service."""
     if runner == "FlinkRunner":
         return options["flink_master"] in ("[auto]", "[local]")
     return runner in (*IN_PROCESS, "PrismRunner")
@@ -61,9 +61,10 @@ def _defaults(runner: str, given: dict[str, Any], is_live: bool, is_endless: boo
         worker = Path(sys.executable).with_name("beamsketch-worker")
         defaults["environment_config"] = json.dumps({"command": str(worker)})
     if is_live and runner == "FlinkRunner":
-        # Beam spells it so. The source rests until its bundle ends, by default for a second.
+        # "mills" is Beam's spelling. The source pauses until its bundle ends, by default after a second.
         defaults["max_bundle_time_mills"] = 100
-        # Flink takes no checkpoint once told to let sources finish, and with checkpoints a job never ends.
+        # These two exclude each other: with checkpoints on, a job whose sources finish never ends, and once
+        # sources may shut down, Flink takes no more checkpoints.
         defaults |= (
             {"checkpointing_interval": 10_000} if is_endless else {"shutdown_sources_after_idle_ms": 0}
         )
@@ -71,7 +72,10 @@ def _defaults(runner: str, given: dict[str, Any], is_live: bool, is_endless: boo
 
 
 def _checkpoint_folder(named: set[str]) -> dict[str, object]:
-    """Without one, Flink refuses a checkpoint of over 5 MB, and restarts the job each time."""
+    """Options for a temporary checkpoint folder, unless the user has configured one.
+
+    Without a folder, Flink refuses any checkpoint of over 5 MB and restarts the job each time.
+    """
     own_setup = {"state_backend", "state_backend_storage_path", "flink_conf_dir", "job_endpoint"}
     if named & own_setup or os.getenv("FLINK_CONF_DIR"):
         return {}
@@ -81,8 +85,8 @@ def _checkpoint_folder(named: set[str]) -> dict[str, object]:
 
 
 def runner_for(given: str | None, source: str) -> str:
-    """Its full name, unless it cannot run that kind of source correctly. This needs no Beam."""
-    runner = _full_name(given or _USUAL.get(source, "PrismRunner"))
+    """The runner's full name, found without Beam. Raises UsageError if it cannot run this kind of source."""
+    runner = _full_name(given or _DEFAULT_RUNNER_BY_SOURCE.get(source, "PrismRunner"))
     if source == "pubsub" and runner != "DataflowRunner":
         raise UsageError(f"{runner} cannot read Pub/Sub: use --runner DataflowRunner")
     if source != "files" and runner in (*IN_PROCESS, "SparkRunner"):
@@ -95,7 +99,7 @@ def runner_for(given: str | None, source: str) -> str:
 
 def _check_dataflow(runner: str, given: dict[str, Any]) -> None:
     if runner == "DataflowRunner":
-        # Beam would look for what is missing on the network.
+        # Without these options, Beam would ask the network for defaults.
         if missing := [f"--{name}" for name in ("project", "region", "temp_location") if not given[name]]:
             raise UsageError(f"Dataflow needs {', '.join(missing)}, after --")
         with needing_extra("gcp", "Dataflow"):

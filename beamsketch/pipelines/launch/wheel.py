@@ -1,6 +1,6 @@
 """A wheel of the installed package, for workers that lack it.
 
-An installed command has no source tree to build.
+Beam's --setup_file needs a source tree, which an installed command lacks, so the wheel is written here.
 """
 
 import base64
@@ -17,7 +17,7 @@ _EXTRA_BY_SCHEME = {"kafka": "kafka", "postgres": "sql"}
 
 
 def extras_for(urls: Iterable[str]) -> set[str]:
-    """Those that workers need to reach these places. Beam's containers have Google's libraries already."""
+    """The extras that workers need for these URLs. Beam's containers have Google's libraries already."""
     return {
         extra
         for url in urls
@@ -27,7 +27,7 @@ def extras_for(urls: Iterable[str]) -> set[str]:
 
 
 def build_wheel(folder: str, extras: set[str]) -> str:
-    """Gives its path. It requires the `extras` outright, since Beam installs it with none."""
+    """Gives the wheel's path. The `extras` become plain requirements, since Beam installs it without any."""
     version = importlib.metadata.version("beamsketch")
     requirements = (line.partition(";") for line in importlib.metadata.requires("beamsketch") or [])
     needed = [

@@ -17,7 +17,7 @@ def main() -> None:
     parser.add_argument("--id", required=True)
     parser.add_argument("--provision_endpoint", required=True)
     given, _ = parser.parse_known_args()
-    # Prism wraps the id in quotes, though no shell stands between us.
+    # Prism wraps the id in quotes, although no shell is involved that would remove them.
     worker_id = given.id.strip("'")
     with grpc.insecure_channel(given.provision_endpoint) as channel:
         service = beam_provision_api_pb2_grpc.ProvisionServiceStub(channel)

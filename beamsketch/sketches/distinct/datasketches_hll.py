@@ -16,13 +16,13 @@ MIN_PRECISION, MAX_PRECISION = 4, 21
 
 _VERSION, _FAMILY = 1, 7
 _LIST, _SET, _HLL = range(3)
-_HEADER_WORDS = {_LIST: 2, _SET: 3, _HLL: 10}
+_HEADER_WORDS = {_LIST: 2, _SET: 3, _HLL: 10}  # Of 4 bytes each.
 _HLL_4, _HLL_6, _HLL_8 = range(3)
 _EMPTY, _COMPACT, _OUT_OF_ORDER = 4, 8, 16
-_MOST_LISTED = 7
+_MOST_LISTED = 7  # DataSketches turns its list into a set at the eighth coupon.
 _SLOT_BITS = 26
-_EXCEPTION = 15
-_MAX_RANK = 63
+_EXCEPTION = 15  # In HLL_4, this value means that the slot's rank is in a separate table of exceptions.
+_MAX_RANK = 63  # A rank has 6 bits.
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ def rank_bytes(ranks: NDArray[np.uint8], estimate: float) -> bytes:
 
 
 def read(data: bytes) -> Hll:
-    """Raises ValueError for anything but a whole sketch. No size is believed before its bytes are seen."""
+    """Raises ValueError for anything but a whole sketch. Every size is checked against the data."""
     if len(data) < 8:
         raise _damaged("it is cut off")
     words, version, family, precision, table_bits, flags, count, form = data[:8]
@@ -90,7 +90,7 @@ def _header(mode: int, precision: int, table_bits: int, flags: int, count: int) 
 
 
 def _read_table(data: bytes, at: int, count: int, table_size: int | None) -> NDArray[np.uint32]:
-    """Coupons or exceptions. Unless it is compact, a table has zeros in its free places."""
+    """Reads a table of coupons or of exceptions. Unless it is compact, its empty slots hold zeros."""
     table = _array(data, at, "<u4", table_size if table_size and count else count)
     entries: NDArray[np.uint32] = table[table != 0].astype(np.uint32)
     if len(entries) != count or not (entries >> _SLOT_BITS).all():

@@ -1,6 +1,7 @@
 """How many different values were there?
 
-UltraLogLog (Ertl, 2024) with the maximum-likelihood estimate.
+UltraLogLog with the maximum-likelihood estimate (Ertl, "UltraLogLog: A Practical and More Space-Efficient
+Alternative to HyperLogLog for Approximate Distinct Counting", 2024).
 
 Guarantee: exact up to 2^precision / 16 values (1,024 by default). Beyond that, a standard error of at most
 0.8 / sqrt(2^precision), at any size and after any merging: 0.6% by default.
@@ -26,10 +27,12 @@ from beamsketch.sketches.parameter_checks import z_score
 
 MIN_PRECISION, MAX_PRECISION = 4, 24
 _EXACT, _REGISTERS, _REGISTERS_WITHOUT_HISTORY = range(3)
+# At 8 bytes a value, the exact form ends when it takes half as much memory as the registers would.
 _EXACT_LIMIT = [min(max(2**precision // 16, 8), 2**16) for precision in range(MAX_PRECISION + 1)]
 
-# With and without the history bits: the standard error times sqrt(m), rounded up from 0.761 and 1.037 to
-# cover small m; and the relative bias of the estimate times m.
+# Both are keyed by whether the m registers have their history bits: UltraLogLog's do, HyperLogLog's do not.
+# `_ERROR` is the standard error times sqrt(m), rounded up from 0.761 and 1.037 to cover small m.
+# `_BIAS` is the relative bias of the maximum-likelihood estimate times m.
 _ERROR = {True: 0.8, False: 1.1}
 _BIAS = {True: 0.48, False: 1.01}
 
@@ -83,7 +86,7 @@ class DistinctCount(Sketch[Estimate]):
         self._flush()
         precision = min(self._precision, datasketches_hll.MAX_PRECISION)
         if self._registers is None:
-            # The low half of a token is their coupon.
+            # The low 32 bits of a token, its rank and slot, are what DataSketches calls a coupon.
             return datasketches_hll.coupon_bytes(precision, self._tokens.astype(np.uint32))
         ranks = (self._registers >> 2).reshape(-1, 1 << precision).max(axis=0)
         return datasketches_hll.rank_bytes(ranks, self._estimate().value)
@@ -100,7 +103,7 @@ class DistinctCount(Sketch[Estimate]):
         if hll.ranks is not None:
             sketch._registers, sketch._has_history = hll.ranks * np.uint8(4), False
         elif len(hll.coupons):
-            # Kept as tokens, coupons would not match ours for the same values, and would count twice.
+            # Coupons lack the upper half of a token, so in the exact form a value would count twice.
             sketch._insert(hll.coupons.astype(np.uint64))
         return sketch
 
@@ -112,7 +115,7 @@ class DistinctCount(Sketch[Estimate]):
         self._tokens = NO_KEYS
         # Then, per slot: the highest rank seen times 4, plus a bit for each of the two ranks below it.
         self._registers: MutU8 | None = None
-        # Registers that came from a HyperLogLog do not know those two bits, and keep them zero.
+        # Those two are the history bits. Registers read from a HyperLogLog lack them, and keep them zero.
         self._has_history = True
 
     def _absorb(self, values: Values, weights: I64) -> None:

@@ -1,7 +1,8 @@
 """Roughly how many different values were there, from a single register?
 
-Flajolet and Martin's idea as Alon, Matias and Szegedy analysed it: among n random hashes, the longest run of
-trailing zeros is about log2(n).
+Among n random hashes, the longest run of trailing zeros is about log2(n). The idea is Flajolet and Martin's
+(1985), and the bound is from Alon, Matias and Szegedy, "The Space Complexity of Approximating the Frequency
+Moments" (1996).
 
 Guarantee: within a factor c with probability at least 1 - 2/c, for every c above 2. At 95% that is a factor
 of 40, so it tells thousands from millions. `DistinctCount` does far better in a few hundred bytes.
@@ -73,7 +74,7 @@ class RoughDistinctCount(Sketch[Estimate]):
 
 @kernel
 def _most_trailing_zeros(h2: U64) -> int:
-    """Of the upper 62 bits of each hash: the lowest two tell types apart."""
+    """The longest run in the upper 62 bits of any hash. The lowest two bits encode the type of the value."""
     runs = u64(0)
     for i in range(len(h2)):
         word = h2[i] >> u64(2) | u64(1 << 62)

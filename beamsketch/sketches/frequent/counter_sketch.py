@@ -1,5 +1,6 @@
-"""Mergeable Misra-Gries counters (Agarwal and others, 2012), under both heavy hitters and majority.
+"""The state that `HeavyHitters` and `Majority` share: mergeable Misra-Gries counters.
 
+See Misra and Gries, "Finding Repeated Elements" (1982), and Agarwal and others, "Mergeable Summaries" (2012).
 When more than `capacity` values have a counter, the next largest counter is subtracted from all, and added to
 `floor`. Each subtraction takes that much from at least capacity + 1 values, so `floor` is at most the count
 over capacity + 1. A value occurred at most counter + floor times. Beside each counter is the weight `seen`
@@ -122,7 +123,7 @@ class CounterSketch(Sketch[Answer]):
         self._seen, unseen = reader.integers(size), reader.integers(size)
         self._counters = self._seen + unseen - self._floor
         self._items = reader.entries(size)
-        h1, h2 = self._items.slice(0, size).hashes(self._seed)  # On a slice, so that they are not kept.
+        h1, h2 = self._items.slice(0, size).hashes(self._seed)  # A slice, so that no hash is cached.
         self._keys = h1 ^ h2
         if not are_possible(self._counters, self._seen, self._floor, self._added):
             raise byte_format.damaged("its counters contradict its total")

@@ -1,7 +1,7 @@
 """Did one value have more than half?
 
-Boyer-Moore voting made mergeable: with `capacity=1` it is the classic single counter, and more counters are
-Misra-Gries.
+Mergeable Misra-Gries counters. With `capacity=1` that is the single counter of Boyer and Moore, "MJRTY: A
+Fast Majority Vote Algorithm" (1991).
 
 Guarantee: if a value has the majority, it is the item. A verdict of yes or no is never wrong. The verdict
 can be unknown only when the item's share is within 1 / (capacity + 1) of a half. Exactly half is no majority.

@@ -1,6 +1,7 @@
 """How many values occurred only once, or at most a few times? Which, for example?
 
-A hash sample of the distinct values with their exact counts (Datar and Muthukrishnan's rarity).
+A hash sample of the distinct values with their exact counts (Datar and Muthukrishnan, "Estimating Rarity and
+Similarity over Data Stream Windows", 2002).
 
 Guarantee: exact up to `capacity` distinct values. Beyond that unbiased, with a standard error of
 1 / sqrt(capacity x the share of distinct values that are rare): 1.7% by default if a tenth are. The examples
@@ -70,13 +71,13 @@ class RareValues(Sketch[RareEstimate]):
 
     def _absorb(self, values: Values, weights: I64) -> None:
         keys = values.fingerprints(self._seed) >> u64(1)
-        self._become(self._sample.plus(keys, weights), keys, values)
+        self._replace_sample(self._sample.plus(keys, weights), keys, values)
 
     def _merge(self, other: Self) -> None:
-        self._become(self._sample.union(other._sample), other._sample.keys, Values(other._items, 0))
+        self._replace_sample(self._sample.union(other._sample), other._sample.keys, Values(other._items, 0))
 
-    def _become(self, grown: Sample, keys: U64, values: Values) -> None:
-        """Takes on a sample whose keys are each its own already, or among the `keys` of `values`."""
+    def _replace_sample(self, grown: Sample, keys: U64, values: Values) -> None:
+        """Keeps `grown`, cut to capacity, and takes the items of its new keys from `values`."""
         sample = grown.cut(self._capacity)
         if sample.theta != self._sample.theta or len(sample.keys) != len(self._sample.keys):
             origins = _origins(sample.keys, self._sample.keys, keys)
@@ -126,10 +127,10 @@ class RareValues(Sketch[RareEstimate]):
 
 @kernel
 def _origins(wanted: U64, old: U64, new: U64) -> I64:
-    """Where each wanted key is, in the old keys followed by the new. Only the new are in no order."""
+    """The position of each wanted key in `old` followed by `new`. `wanted` and `old` are ascending."""
     origins = np.zeros(len(wanted), np.int64)
-    lacking = np.zeros(table_size(min(len(wanted), len(new))), np.int32)
-    # The keys of a sample have no high bits, and those are what the table goes by.
+    new_key_slots = np.zeros(table_size(min(len(wanted), len(new))), np.int32)
+    # The hash table indexes by high bits, which are zero in a sample's keys, so the keys are mixed first.
     mixed = np.empty(len(wanted), np.uint64)
     at = 0
     greatest = u64(0)
@@ -139,10 +140,10 @@ def _origins(wanted: U64, old: U64, new: U64) -> I64:
             at += 1
         else:
             mixed[i] = avalanche(wanted[i])
-            lacking[find(lacking, mixed, mixed[i])], greatest = i + 1, wanted[i]
+            new_key_slots[find(new_key_slots, mixed, mixed[i])], greatest = i + 1, wanted[i]
     for row in range(len(new)):
         if new[row] <= greatest:
-            found = lacking[find(lacking, mixed, avalanche(new[row]))]
+            found = new_key_slots[find(new_key_slots, mixed, avalanche(new[row]))]
             if found:
                 origins[found - 1] = len(old) + row
     return origins

@@ -1,7 +1,7 @@
 """How many connected components does a graph have? Are these two vertices connected?
 
 With insertions only, a spanning forest. With deletions, the linear vertex sketches of Ahn, Guha and McGregor
-and Borůvka's rounds (`_cut_samplers`), behind a plain list of edges for as long as that is the smaller.
+and Borůvka's rounds (cut_samplers.py). Edges are simply listed for as long as that takes less memory.
 
 Guarantee: the bounds are certain. With insertions only, or while the edges are listed, the answer is exact.
 From the sketches it is exact unless every round fails to find an edge that leaves some component, which has
@@ -44,7 +44,7 @@ class GraphConnectivity(Sketch[Estimate]):
     _columns = ("source", "target")
     _batched_types = (type(None),)
     _answer: tuple[Forest, I64, I64] | None
-    """What `_spanned` gave, until the graph changes."""
+    """The cached result of `_spanned`. Any change to the graph clears it."""
 
     def __init__(
         self,
@@ -104,7 +104,7 @@ class GraphConnectivity(Sketch[Estimate]):
         return numbers
 
     def _spanned(self) -> tuple[Forest, I64, I64]:
-        """A forest, each vertex's root in it, and the roots of the trees that some edge leaves."""
+        """A forest, each vertex's root in it, and the roots of unfinished trees, which an edge leaves."""
         if self._answer is None:
             forest, unfinished = (self._forest, NO_COUNTS) if self._edges is None else self._edges.span()
             self._answer = forest, forest.roots(self._vertices.size), unfinished
@@ -155,7 +155,7 @@ class GraphConnectivity(Sketch[Estimate]):
     def _promise(self) -> CostAndAccuracy:
         if not self._takes_deletions:
             return CostAndAccuracy(0, "exact", "about 60 bytes and the item for each vertex")
-        # The list fills again beside the sketches, and as many edges again may wait to be sorted into it.
+        # A listed edge takes 16 bytes, and as many again may be buffered. A round has 28 cells of 24 bytes.
         most = 2 * 16 * self._edges_per_vertex + 672 * self._rounds
         return CostAndAccuracy(
             0, "exact, or certain bounds", f"up to about {most + 60:,} bytes and the item for each vertex"

@@ -1,10 +1,12 @@
 """The vertex sketches of Ahn, Guha and McGregor, and Borůvka's algorithm on them.
 
+See their "Analyzing Graph Structure via Linear Measurements" (2012).
+
 An edge is added at one of its ends and subtracted at the other. So in the sum over a set of vertices the
 edges inside it cancel, and those that leave it remain. Each round throws an edge into one of `LEVELS` cells,
 cell j with probability 2^-(j + 1), so whatever the size of a cut, some cell is likely to hold just one edge
-of it. A cell sums weights, and weights times the two halves of the edge's name, in the prime field: signed
-sums, since under XOR a repeated edge would delete itself.
+of it. A cell sums weights, and weights times the two halves of the edge's name, in a prime field. XOR would
+be cheaper, but an edge that is added twice would then cancel itself.
 """
 
 import numpy as np
@@ -18,16 +20,16 @@ from beamsketch.sketches.missing.prime_field import inverse, minus, plus, times,
 
 LEVELS = 28
 """Enough for a cut of 2^28 edges. A larger one fills every cell, and its sample fails."""
-CELL = 3
+CELL = 3  # Words in a cell: the sums of the weight, and of the weight times each half of the name.
 WORDS_PER_ROUND = LEVELS * CELL
 _STEP = u64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio.
 
 
 def span(cells: U64, rounds: int, vertices: Vertices, forest: Forest) -> I64:
-    """Extends the forest by the edges that the cells give away. Gives the roots of trees that are unfinished.
+    """Adds the edges recovered from the cells to the forest. Gives the roots of trees that an edge leaves.
 
-    An edge that comes out is checked, so only the chance of finding one depends on the rounds' independence.
-    That allows going through them again until none finds anything new.
+    A recovered edge must join two known vertices, so reusing a round cannot give a wrong edge, only a lower
+    chance of finding one. The rounds are therefore repeated until none finds anything new.
     """
     sketched = len(cells) // (rounds * WORDS_PER_ROUND)
     idle = turn = 0
@@ -56,7 +58,7 @@ def add_edges(cells: MutU64, rounds: int, keys: U64, ends: I64, weights: I64) ->
         a, b = ends[2 * edge], ends[2 * edge + 1]
         a, b = (a, b) if keys[a] < keys[b] else (b, a)
         # The name is the two fingerprints through a Feistel network, which `_read_edges` runs backwards.
-        # Unmixed, the edges ab + cd - ad would read as the edge cb.
+        # Without that mixing, a cell that holds the edges ab + cd - ad would decode as the edge cb.
         left, right = keys[a], keys[b]
         for step in range(1, 4):
             left, right = right, left ^ _mask(right, step)

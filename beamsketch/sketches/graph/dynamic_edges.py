@@ -13,7 +13,8 @@ from beamsketch.sketches.sets.hash_sample import add_counts
 
 
 class DynamicEdges:
-    """The graph is the sum of the list and the sketches. Only the first so many vertices have a sketch."""
+    """The graph is the sum of the list and the sketches. Vertices seen since the last move into the sketches
+    have no sketch yet."""
 
     def __init__(self, vertices: Vertices, rounds: int, edges_per_vertex: int) -> None:
         self._vertices = vertices
@@ -21,27 +22,27 @@ class DynamicEdges:
         self._width = rounds * cut_samplers.WORDS_PER_ROUND
         self._edges_per_vertex = edges_per_vertex
         self._pairs, self._weights = NO_KEYS, NO_COUNTS
-        """Ascending: the greater vertex number in the high half of a word, and the lesser in the low."""
-        self._arrivals: list[tuple[U64, I64]] = []
-        self._arrived = 0
+        """The listed edges, ascending. Each word has the greater vertex number in its high half."""
+        self._buffer: list[tuple[U64, I64]] = []
+        self._buffered = 0
         self._cells: MutU64 = NO_KEYS
 
     @property
     def nbytes(self) -> int:
-        return 16 * (len(self._pairs) + self._arrived) + self._cells.nbytes
+        return 16 * (len(self._pairs) + self._buffered) + self._cells.nbytes
 
     def add(self, ends: I64, weights: I64) -> None:
         a, b = ends.view(np.uint64).reshape(-1, 2).T
         pairs = np.maximum(a, b) << u64(32) | np.minimum(a, b)
         weights = weights if len(weights) else np.ones(len(pairs), np.int64)
-        self._arrivals.append((pairs[a != b], weights[a != b]))
-        self._arrived += len(pairs)
-        # Waiting until they match the list in number keeps the cost of sorting them in constant for each.
-        if self._arrived >= len(self._pairs):
-            self._settle()
+        self._buffer.append((pairs[a != b], weights[a != b]))
+        self._buffered += len(pairs)
+        # Merging only once the buffer is as long as the list keeps the amortised cost of an edge low.
+        if self._buffered >= len(self._pairs):
+            self._flush()
 
     def merge(self, other: "DynamicEdges", numbers: I64) -> None:
-        """`numbers` are ours for the vertices of `other`."""
+        """`numbers[v]` is the number that vertex v of `other` has here."""
         pairs, weights = other._listed()
         if sketched := len(other._cells) // self._width:
             theirs = other._cells
@@ -50,8 +51,8 @@ class DynamicEdges:
         self.add(numbers[_ends(pairs)], weights)
 
     def span(self) -> tuple[Forest, I64]:
-        """A forest of edges that are there for certain, and the roots of its trees that have more."""
-        self._settle()
+        """A forest of edges that certainly exist, and the roots of its trees that some other edge leaves."""
+        self._flush()
         # A listed edge between two sketched vertices may be the deletion of one in the sketches.
         doubtful = int(self._pairs.searchsorted(u64(len(self._cells) // self._width << 32)))
         forest = Forest()
@@ -63,7 +64,7 @@ class DynamicEdges:
         return forest, cut_samplers.span(cells, self._rounds, self._vertices, forest)
 
     def write(self) -> bytes:
-        self._settle()
+        self._flush()
         cells = self._cells.reshape(-1, cut_samplers.CELL)
         used = cells.any(axis=1)
         return b"".join(
@@ -81,7 +82,7 @@ class DynamicEdges:
         greater, lesser = reader.integers(2 * listed).reshape(-1, 2).T
         self._pairs, self._weights = (greater << 32 | lesser).view(np.uint64), reader.integers(listed)
         in_order = (lesser >= 0) & (lesser < greater) & (greater < self._vertices.size)
-        if not (in_order.all() and self._weights.all()) or np.any(self._pairs[1:] <= self._pairs[:-1]):
+        if not (in_order.all() and self._weights.all()) or not byte_format.ascends(self._pairs):
             raise byte_format.damaged("its list of edges is impossible")
         count = sketched * self._width // cut_samplers.CELL
         used = np.unpackbits(reader.array(np.uint8, (count + 7) // 8), count=count).view(np.bool_)
@@ -90,15 +91,15 @@ class DynamicEdges:
         self._cells.reshape(-1, cut_samplers.CELL)[used] = held.reshape(-1, cut_samplers.CELL)
 
     def _listed(self) -> tuple[U64, I64]:
-        if not self._arrivals:
+        if not self._buffer:
             return self._pairs, self._weights
-        pairs, weights = map(np.concatenate, zip(*self._arrivals, strict=True))
+        pairs, weights = map(np.concatenate, zip(*self._buffer, strict=True))
         pairs, weights = add_counts(self._pairs, self._weights, pairs, weights)
         return pairs[weights != 0], weights[weights != 0]
 
-    def _settle(self) -> None:
+    def _flush(self) -> None:
         self._pairs, self._weights = self._listed()
-        self._arrivals, self._arrived = [], 0
+        self._buffer, self._buffered = [], 0
         if len(self._pairs) > self._edges_per_vertex * self._vertices.size:
             self._cells = self._extended(self._vertices.size)
             self._sketch(self._cells, len(self._pairs))

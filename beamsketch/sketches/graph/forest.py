@@ -7,7 +7,7 @@ from beamsketch.sketches.exact_counts import NO_COUNTS
 
 
 class Forest:
-    """Edges are given and kept as their ends, one after the other."""
+    """Edges are passed and stored as flat arrays in which edge i has the ends 2i and 2i + 1."""
 
     __slots__ = ("_ends", "_links", "size")
 
@@ -15,7 +15,7 @@ class Forest:
         self.size = 0
         """The number of edges."""
         self._links = self._ends = NO_COUNTS
-        """Each vertex's parent, or for a root minus the size of its tree."""
+        """`_links` holds each vertex's parent. For a root it holds the size of the tree, negated."""
 
     @property
     def ends(self) -> I64:

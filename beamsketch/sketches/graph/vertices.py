@@ -13,7 +13,7 @@ _NO_SLOTS: I64 = np.zeros(1, np.int64)
 
 
 class Vertices:
-    """The table lasts from one batch to the next, so a batch costs nothing for the vertices already there."""
+    """A hash table from fingerprints to vertex numbers, kept between batches so that it is built once."""
 
     __slots__ = ("_keys", "_names", "_seed", "_slots", "nbytes", "size")
 
@@ -25,14 +25,14 @@ class Vertices:
 
     @property
     def keys(self) -> U64:
-        """The fingerprint of each."""
+        """The fingerprint of each vertex."""
         return self._keys[: self.size]
 
     def names(self) -> Entries:
         return Values.concat(self._names).entries if self._names else NO_ENTRIES
 
     def number(self, names: Entries) -> I64:
-        """The number of each, which is a new one if it was not there."""
+        """The number of each of these vertices. Those not seen before get the next free numbers."""
         keys = Values(names.slice(0, len(names)), 0).fingerprints(self._seed)
         numbers = np.empty(len(keys), np.int64)
         newcomers = np.empty(len(keys), np.int64)
@@ -109,7 +109,7 @@ def _find(slots: I64, held: U64, keys: U64) -> I64:
 
 @kernel
 def _unzip(tags: U8, offsets: I64, data: U8, new_tags: MutU8, new_offsets: MutI64, new_data: MutU8) -> int:
-    """Gives the first row that is no pair, or -1."""
+    """Splits each tuple into its two ends. Gives the first row that is not a pair, or -1."""
     for row in range(len(tags)):
         at, stop = offsets[row], offsets[row + 1]
         for end in range(2 * row, 2 * row + 2):

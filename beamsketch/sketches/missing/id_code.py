@@ -2,7 +2,8 @@
 
 A code is a linear map from the counts of ids to a few sums in the prime field. What a whole range of ids
 would add to the sums has a closed form, so taking it away costs nothing for the length of the range, and
-leaves the sums of the faults alone: -1 for each missing id, and the surplus of each repeated one.
+leaves only the sums of the faults. A fault is an id that did not come exactly once, and its surplus is its
+count minus one.
 """
 
 import abc
@@ -16,7 +17,7 @@ from beamsketch.sketches.missing.prime_field import PRIME, times
 
 
 class IdCode(abc.ABC):
-    """Ids and their surpluses are residues. A code holds no state, so sketches share it."""
+    """Ids and surpluses are given modulo `PRIME`. A code holds no state, so sketches share it."""
 
     size: int
     """The number of sums."""
@@ -25,8 +26,9 @@ class IdCode(abc.ABC):
         self.capacity = capacity
         self._seed = seed
         self._base = 2 + self._random("base") % (PRIME - 3)
-        """An id's check is base^id. Power sums alone are blind to some patterns, such as the Thue-Morse
-        sequence. Wrong faults pass this check with a probability of about (the range's length) / 2^64."""
+        """An id's checksum, called its check, is base^id. Some patterns of faults, such as the Thue-Morse
+        sequence, cancel in every power sum. A wrong list of faults has the right sum of checks with a
+        probability of about (the range's length) / 2^64."""
 
     @abc.abstractmethod
     def add(self, sums: MutU64, ids: U64, weights: I64) -> None: ...
@@ -45,7 +47,7 @@ class IdCode(abc.ABC):
 
     @functools.cached_property
     def _checks(self) -> U64:
-        """At 256 i + b, the check of an id that has only the byte b, in place i."""
+        """Entry 256 i + b is base^(b * 256^i), so an id's check is a product of one entry for each byte."""
         steps = [pow(self._base, 256**place, PRIME) for place in range(8)]
         return np.array([pow(step, byte, PRIME) for step in steps for byte in range(256)], np.uint64)
 

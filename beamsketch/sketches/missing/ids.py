@@ -16,7 +16,7 @@ _ZERO, _MINUS = b"0-"
 
 
 class Ids(NamedTuple):
-    """65 bits each: an id is its word, less 2^64 if it is negative."""
+    """Ids need 65 bits, so each is a word and a sign. Its value is the word, minus 2^64 if it is negative."""
 
     words: U64
     negative: NDArray[np.bool_]
@@ -53,7 +53,7 @@ class Ids(NamedTuple):
 
 @kernel
 def _parse(tags: U8, offsets: I64, data: U8, words: MutU64, negative: MutU8) -> int:
-    """Gives the first row that is no id, or -1."""
+    """Fills `words` and `negative`. Gives the first row that is not an id, or -1."""
     for i in range(len(tags)):
         start, stop = offsets[i], offsets[i + 1]
         if (tags[i] <= INT or tags[i] == UINT) and stop - start == 8:

@@ -1,7 +1,8 @@
 """Which ids of a range never came? And which came more than once?
 
-A linear code of the ids' counts: power sums up to a capacity of 128 (`_power_sums`), a peelable table above
-(`_peeling`). Neither the space nor the time to decode depends on the length of the range.
+A linear code of the ids' counts: power sums up to a capacity of 128 (power_sums.py), and an invertible Bloom
+lookup table above that (peeling_table.py). Neither the space nor the time to decode depends on the length of
+the range.
 
 Guarantee: if at most `capacity` ids are missing or repeated, all are listed with their counts; the table
 has a very small chance of saying overflow instead. If there are more, it says overflow. A wrong list needs a
@@ -34,7 +35,7 @@ from beamsketch.sketches.missing.prime_field import PRIME
 from beamsketch.sketches.sets.hash_sample import add_counts
 
 _EXACT, _SUMS = range(2)
-_MOST_FOR_POWER_SUMS = 128
+_MOST_FOR_POWER_SUMS = 128  # Power sums cost two multiplications an id for each unit of capacity.
 
 
 @dataclass(frozen=True)
@@ -86,7 +87,7 @@ class MissingElements(Sketch[MissingEstimate]):
 
     def _clear(self) -> None:
         self._extremes: tuple[int, ...] = ()
-        self._came = 0
+        self._weight_in_range = 0
         """The positive weight of the ids in the range."""
         self._keys, self._counts = NO_KEYS, NO_COUNTS
         self._sums: MutU64 | None = None
@@ -107,7 +108,7 @@ class MissingElements(Sketch[MissingEstimate]):
             weights = weights[inside] if len(weights) else weights
             least, greatest = ids.extremes()
         self._widen(least, greatest)
-        self._came += int(weights[weights > 0].sum()) if len(weights) else len(ids.words)
+        self._weight_in_range += int(weights[weights > 0].sum()) if len(weights) else len(ids.words)
         self._absorb_residues(ids.residues(), weights)
 
     def _widen(self, *ids: int) -> None:
@@ -131,7 +132,7 @@ class MissingElements(Sketch[MissingEstimate]):
 
     def _merge(self, other: Self) -> None:
         self._widen(*other._extremes)
-        self._came += other._came
+        self._weight_in_range += other._weight_in_range
         if other._sums is None:
             self._absorb_residues(other._keys, other._counts)
         else:
@@ -145,7 +146,7 @@ class MissingElements(Sketch[MissingEstimate]):
     def _faults(self, ids: range) -> dict[int, int] | None:
         """How often each id came that did not come once, or None if there are too many."""
         length = ids.stop - ids.start
-        if length - (len(self._keys) if self._sums is None else self._came) > self._capacity:
+        if length - (len(self._keys) if self._sums is None else self._weight_in_range) > self._capacity:
             return None
         # The range is shorter than the prime now, so each id in it has a residue of its own.
         if self._sums is None:
@@ -161,7 +162,7 @@ class MissingElements(Sketch[MissingEstimate]):
             ids.start + (residue - start) % PRIME: (surplus + 1 + self._removed) % PRIME - self._removed
             for residue, surplus in surpluses.items()
         }
-        possible = all(id < ids.stop and count <= self._came for id, count in faults.items())
+        possible = all(id < ids.stop and count <= self._weight_in_range for id, count in faults.items())
         return dict(sorted(faults.items())) if possible else None
 
     def _promise(self) -> CostAndAccuracy:
@@ -182,7 +183,7 @@ class MissingElements(Sketch[MissingEstimate]):
         elif self._sums is None and length <= PRIME:
             lower = upper = length - int(np.count_nonzero(self._counts > 0))
         else:
-            lower, upper = max(length - self._came, 0), length
+            lower, upper = max(length - self._weight_in_range, 0), length
         return MissingEstimate(lower, lower, upper, lower == upper, "overflow", [], {})
 
     def _rows(self) -> Sequence[Estimate]:
@@ -196,14 +197,14 @@ class MissingElements(Sketch[MissingEstimate]):
     def _write(self) -> bytes:
         # An id has 65 bits, which the ten bytes of a number can hold.
         extremes = (id - LEAST_ID for id in self._extremes)
-        head = byte_format.pack_numbers(self._came, len(self._extremes) // 2, *extremes)
+        head = byte_format.pack_numbers(self._weight_in_range, len(self._extremes) // 2, *extremes)
         if self._sums is not None:
             return head + byte_format.pack_numbers(_SUMS) + self._sums.tobytes()
         head += byte_format.pack_numbers(_EXACT, len(self._keys))
         return head + self._keys.tobytes() + byte_format.pack_integers(self._counts)
 
     def _read(self, reader: byte_format.Reader) -> None:
-        self._came = reader.number(self._added)
+        self._weight_in_range = reader.number(self._added)
         self._widen(*[LEAST_ID + reader.number(GREATEST_ID - LEAST_ID) for _ in range(2 * reader.number(1))])
         if reader.number(_SUMS) == _SUMS:
             self._sums = prime_field.read_residues(reader, self._code.size)

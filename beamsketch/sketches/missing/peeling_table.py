@@ -1,7 +1,9 @@
 """Missing ids from an invertible Bloom lookup table: more space, at a fixed cost for each id.
 
-An id goes to one cell in each of four tables, and a cell sums its ids' weights, the ids and their checks. A
-cell with a single fault gives it away; taking that out of its other cells frees more, until none is left.
+See Goodrich and Mitzenmacher, "Invertible Bloom Lookup Tables" (2011). An id goes to one cell in each of four
+tables, and a cell sums its ids' weights, the ids and their checks. A cell that holds a single fault reveals
+it. Subtracting that fault from its other cells ("peeling") reveals more, until none is left.
+
 The cell is the id modulo the table's length, a prime that the seed picks. So a range falls into arithmetic
 progressions, whose sums have closed forms.
 """
@@ -14,14 +16,14 @@ from beamsketch.sketches.missing.prime_field import PRIME, plus, times, weight_o
 from beamsketch.sketches.missing.primes import next_prime
 
 _TABLES = 4
-_CELL = 3
+_CELL = 3  # Words in a cell: the sums of weight, weight x id and weight x check.
 
 
 class PeelingTable(IdCode):
     def __init__(self, capacity: int, seed: int) -> None:
         super().__init__(capacity, seed)
-        # Scattered faults would peel from a third of a cell each. But a run of them covers a table evenly,
-        # and leaves no cell with a single one unless the table is more than half as long as the run.
+        # Random faults would need only capacity / 3 cells in each table. But consecutive ones cover a table
+        # evenly, and leave no cell with a single fault unless it has more than capacity / 2: hence 11 / 20.
         length = 11 * capacity // 20 + 64
         self._tables: list[tuple[int, int]] = []
         """The first cell and the length of each."""
@@ -50,7 +52,7 @@ class PeelingTable(IdCode):
     def decode(self, sums: list[int]) -> dict[int, int] | None:
         faults: dict[int, int] = {}
         waiting = list(range(self.size // _CELL))
-        # Each fault empties a cell for good, so a table that gives more than it has cells is forged.
+        # Each fault empties a cell for good, so only damaged sums can yield more faults than there are cells.
         while waiting and len(faults) <= self.size // _CELL:
             cell = waiting.pop()
             surplus, total, check = sums[_CELL * cell : _CELL * cell + _CELL]

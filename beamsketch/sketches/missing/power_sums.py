@@ -1,8 +1,9 @@
 """Missing ids from power sums: the least space, at a cost for each id that grows with the capacity.
 
-Sum k is that of weight x id^k, so for one missing id sum 1 is the familiar trick. Newton's identities tie the
-sums to the polynomial whose roots are the faulty ids. Since a repeated id has an unknown multiplicity, it
-takes two sums for each id, and the identities are solved as Berlekamp and Massey do.
+Sum k is that of weight x id^k, so a single missing id is the expected sum 1 minus the actual one. In general,
+the sums satisfy a linear recurrence whose polynomial has the faulty ids as its roots. Both an id and its
+count are unknown, so each takes two sums. The Berlekamp-Massey algorithm finds the recurrence (Massey,
+"Shift-Register Synthesis and BCH Decoding", 1969).
 """
 
 import operator
@@ -15,9 +16,9 @@ from beamsketch.sketches.missing.id_code import IdCode, check_of
 from beamsketch.sketches.missing.prime_field import PRIME, dot, plus, times, weight_of
 from beamsketch.sketches.missing.roots import distinct_roots
 
-_SPARE_SUMS = 2
-_BLOCK = 256
-_STEP = 12
+_SPARE_SUMS = 2  # With these, one fault too many shows as a recurrence that is too long.
+_BLOCK = 256  # Ids at a time, so that their powers stay in the first-level cache.
+_STEP = 12  # Baby steps to a giant step: near the square root of the number of sums, which is at most 259.
 
 
 class PowerSums(IdCode):
@@ -71,7 +72,11 @@ def _shortest_recurrence(sums: list[int]) -> list[int]:
 
 
 def _multiplicity(root: int, locator: list[int], sums: list[int]) -> int:
-    """The locator without this root is zero at every other, so applied to the sums it leaves this one."""
+    """The surplus of the id `root`.
+
+    The locator divided by (x - root) is zero at every other fault, so its dot product with the sums isolates
+    this one.
+    """
     quotient: list[int] = []
     coefficient = at_root = 0
     for term in locator[:0:-1]:

@@ -1,6 +1,7 @@
 """Arithmetic modulo the largest prime below 2^64, for kernels.
 
-Sums in this field never overflow, and a net weight, whose possible values span 2^63, is told by its residue.
+Sums in this field never overflow. A net weight has fewer possible values than the field has elements, so it
+can be recovered from its residue.
 """
 
 from beamsketch._kernels.intrinsics import multiply_high
@@ -33,7 +34,7 @@ def minus(a: Word, b: Word) -> Word:
 
 @inline
 def times(a: Word, b: Word) -> Word:
-    """The factors may be any words."""
+    """The product modulo the prime. The factors may be any 64-bit words, reduced or not."""
     high, low = multiply_high(a, b), a * b
     once = low + high * WRAP
     twice = once + (multiply_high(high, WRAP) + u64(once < low)) * WRAP
@@ -42,7 +43,7 @@ def times(a: Word, b: Word) -> Word:
 
 @inline
 def dot(a: U64, b: U64, size: int) -> Word:
-    """Of the first `size` of each. It sums whole products and reduces once, which is most of the cost."""
+    """The dot product of the first `size` elements. Reducing is costly, so it is done once, at the end."""
     low = high = low_carries = high_carries = u64(0)
     for i in range(size):
         product, upper = a[i] * b[i], multiply_high(a[i], b[i])
@@ -55,7 +56,7 @@ def dot(a: U64, b: U64, size: int) -> Word:
 
 @inline
 def inverse(a: Word) -> Word:
-    """By Fermat's little theorem."""
+    """a^(p - 2), which is 1 / a by Fermat's little theorem."""
     result, exponent = u64(1), _PRIME - u64(2)
     while exponent:
         if exponent & u64(1):

@@ -1,6 +1,7 @@
 """The roots of a polynomial over the prime field, by the method of Cantor and Zassenhaus.
 
-A polynomial is an array of coefficients, the constant first. One that is divided by is monic.
+See their "A New Algorithm for Factoring Polynomials over Finite Fields" (1981).
+A polynomial is an array of coefficients, the constant first. Every divisor is monic.
 """
 
 import random
@@ -42,7 +43,7 @@ def _divide(dividend: MutU64, size: int, divisor: U64, degree: int) -> None:
 
 @kernel
 def _power(shift: np.uint64, exponent: np.uint64, modulus: U64) -> MutU64:
-    """(x + shift)^exponent."""
+    """(x + shift)^exponent, modulo the polynomial `modulus`."""
     degree = len(modulus) - 1
     result, product = np.zeros(degree, np.uint64), np.zeros(2 * degree, np.uint64)
     result[0] = 1
@@ -62,7 +63,7 @@ def _power(shift: np.uint64, exponent: np.uint64, modulus: U64) -> MutU64:
 
 @kernel
 def _split(polynomial: U64, other: U64) -> tuple[MutU64, MutU64]:
-    """Its greatest common divisor with a polynomial of lower degree, and what is left of it."""
+    """Two factors of `polynomial`: its gcd with `other`, of lower degree, and the rest."""
     divisor, rest = polynomial.copy(), other.copy()
     degree = len(polynomial) - 1
     while True:

@@ -1,6 +1,6 @@
 """What is the sum of the frequencies, each raised to the power p? F_p, for any p above 0.
 
-Indyk and Woodruff's level sampling: `_levels` keeps the state and `_level_sums` estimates from it.
+It samples values at several rates: levels.py keeps the state, and level_sums.py estimates from it.
 
 Guarantee: exact up to `capacity` distinct values. Beyond that the bounds hold at `confidence`, and the value
 is typically within 1 or 2% at the default capacity. Above p = 2 no small sketch can rule out a few values
@@ -70,7 +70,8 @@ class FrequencyMoment(LevelSketch):
         value, lower, upper = (_times_power(number, unit, p) for number in scaled)
         # Values that all occur once, and one value that takes all the weight, are the extremes.
         least, most = sorted([float(self._added), _times_power(1, self._added, p)])
-        # At a large p the known counts can vanish in that unit, beside one that is only possible.
+        # At a large p the certain counts can underflow, if the unit is a much larger count that is only
+        # an upper bound. So the largest certain count sets a lower limit of its own.
         least = max(least, _times_power(1, sums.largest_certain, p))
         value = min(max(value, least), most)
         least, most = least * (1 - ROUNDING), most * (1 + ROUNDING)
@@ -86,7 +87,7 @@ def _times_power(factor: float, base: float, p: float) -> float:
 
 
 def _exact_moment(counts: I64, p: float) -> Estimate:
-    """A whole number for a whole p, and else right but for rounding."""
+    """An exact integer for a whole p. Otherwise a float, exact but for rounding."""
     frequencies, repeats = (part.tolist() for part in np.unique(counts, return_counts=True))
     pairs = list(zip(frequencies, repeats, strict=True))
     try:

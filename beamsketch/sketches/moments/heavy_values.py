@@ -1,9 +1,12 @@
 """A CountSketch that finds heavy values without being told which to look for.
 
-Counters hold a value that has 1 / capacity of the total weight. A high moment can be ruled by a far lighter
-one, which stands out only against the root of F2. This sketch is linear, so it sees such a value however
-thinly it was spread over shards. A value's bucket in the third row is the XOR of those in the first two,
-and its sign their product: three buckets that stand out and agree in this way are one value.
+Misra-Gries counters keep a value only if it has 1 / capacity of the total weight. A high moment can be
+dominated by a far lighter value, which is large only compared with the square root of F2. This sketch is
+linear, so it sees such a value however thinly it was spread over shards.
+
+A value's bucket in the third row is the XOR of its buckets in the first two, and its sign is the product of
+their signs. So three large buckets that are related in this way are taken for one value, whose count can be
+read although its key is unknown. Such a value is called untracked here.
 """
 
 from typing import NamedTuple
@@ -13,26 +16,33 @@ import numpy as np
 from beamsketch._kernels.jit import F64, I64, U64, MutI64, Word, inline, kernel, signed, u64
 
 ROWS = 3
-_STANDS_OUT, _SURE = 3, 4
-"""In standard deviations of a bucket: what each of a value's three must reach, and what their median must."""
+_BUCKET_SIGMAS, _MEDIAN_SIGMAS = 3, 4
+"""To count as heavy, all three buckets of a value must exceed the first number of standard deviations of the
+noise, and their median the second."""
+_CANDIDATES = 256
+"""How many of the largest buckets of a row are paired up. More would mostly add matches by chance."""
 
 
-class Residue(NamedTuple):
-    """What is left in the buckets once the counts that are known have been taken out."""
+class BucketEvidence(NamedTuple):
+    """What the buckets show once the counts of the tracked values have been subtracted from them."""
 
     counts: F64
-    """Those counts, with what the buckets add to the ones that were clearly too low."""
-    spikes: F64
-    """The counts of heavy values that were not known at all."""
-    visible: float
-    """A value with this count is either among the spikes, or known."""
-    hidden: float
-    """No value has more than about this left unaccounted for."""
+    """The counts of the tracked values, raised where the buckets show that they were clearly too low."""
+    untracked: F64
+    """The counts of the heavy values that no counter or sample holds."""
+    detectable: float
+    """A value with at least this count is either tracked or listed in `untracked`."""
+    max_undercount: float
+    """About the most by which any value can still be undercounted."""
     noise: float
+    """The standard deviation of a bucket."""
 
 
-def examine(buckets: I64, keys: U64, counts: I64, room: F64, unsampled: I64) -> Residue:
-    """Each key occurred from `counts` to `counts` + `room` times. `unsampled` were known without sampling."""
+def examine(buckets: I64, keys: U64, counts: I64, room: F64, unsampled: I64) -> BucketEvidence:
+    """Compares the buckets with the tracked keys, each of which occurred `counts` to `counts + room` times.
+
+    `unsampled` holds the counts that the first level, which sees every value, has for those keys.
+    """
     rest = buckets.copy()
     add(rest, keys, -unsampled)
     # What counts as heavy must not depend on which values the sample took, or the sum would be biased.
@@ -41,38 +51,39 @@ def examine(buckets: I64, keys: U64, counts: I64, room: F64, unsampled: I64) -> 
     noise = _noise(rest)
     readings = _read(rest, keys).reshape(-1, ROWS)
     extra = np.minimum(np.median(readings, axis=1), room)
-    # Among thousands of light values a few read high by chance, so only a heavy one is believed readily.
-    believed = np.where(counts >= _SURE * unit, extra > 1.5 * noise, extra > _SURE * noise)
+    # Among thousands of light values a few read high by chance, so raising a light one takes more evidence.
+    believed = np.where(counts >= _MEDIAN_SIGMAS * unit, extra > 1.5 * noise, extra > _MEDIAN_SIGMAS * noise)
     extra = np.where(believed & (readings.min(axis=1) > 0), extra, 0)
     add(rest, keys, -np.minimum(extra, 2.0**62).astype(np.int64))
     rows = rest.reshape(ROWS, -1).astype(np.float64)
-    spikes = _take_spikes(rows, unit)
-    hidden = float(np.median(np.abs(rows).max(axis=1))) + 2 * _noise(rows)
-    return Residue(counts.astype(np.float64) + extra, spikes, _SURE * unit, hidden, noise)
+    untracked = _extract_untracked(rows, unit)
+    max_undercount = float(np.median(np.abs(rows).max(axis=1))) + 2 * _noise(rows)
+    return BucketEvidence(
+        counts.astype(np.float64) + extra, untracked, _MEDIAN_SIGMAS * unit, max_undercount, noise
+    )
 
 
 def _noise(buckets: I64 | F64) -> float:
     return float(np.sqrt(np.mean(np.square(buckets, dtype=np.float64))))
 
 
-def _take_spikes(rows: F64, noise: float) -> F64:
-    """Empties the buckets of each heavy value, and gives the counts."""
-    bar = _STANDS_OUT * noise
-    # Of a larger number, the rest could only be matched up by chance.
-    tallest = (np.argsort(-np.abs(row), kind="stable")[:256] for row in rows[:2])
+def _extract_untracked(rows: F64, noise: float) -> F64:
+    """Gives the counts of the untracked heavy values, and sets their buckets in `rows` to zero."""
+    bar = _BUCKET_SIGMAS * noise
+    tallest = (np.argsort(-np.abs(row), kind="stable")[:_CANDIDATES] for row in rows[:2])
     first, second = (grid.ravel() for grid in np.meshgrid(*tallest))
     places = np.stack([first, second, first ^ second], axis=1)
     places = places[(np.abs(rows[np.arange(ROWS), places]) > bar).all(axis=1)]
     spreads = np.ptp(np.abs(rows[np.arange(ROWS), places]), axis=1)
-    spikes = []
+    untracked = []
     for place in places[np.argsort(spreads, kind="stable")].tolist():
         three = [float(row[at]) for row, at in zip(rows, place, strict=True)]
         _, middle, _ = sizes = sorted(map(abs, three))
-        if three[0] * three[1] * three[2] > 0 and middle > _SURE * noise:
+        if three[0] * three[1] * three[2] > 0 and middle > _MEDIAN_SIGMAS * noise:
             # The mean is the more exact, unless one of the buckets holds a second heavy value.
-            spikes.append(sum(sizes) / ROWS if sizes[2] - sizes[0] < _SURE * noise else middle)
+            untracked.append(sum(sizes) / ROWS if sizes[2] - sizes[0] < _MEDIAN_SIGMAS * noise else middle)
             rows[np.arange(ROWS), place] = 0
-    return np.array(spikes, np.float64)
+    return np.array(untracked, np.float64)
 
 
 @inline

@@ -1,8 +1,9 @@
 """Estimates the sum of g(frequency) over all values from sampled levels, for any rising g with g(0) = 0.
 
-The recursion of Braverman and Ostrovsky: start from what the top level knows, and let each deeper level add
-what it knows better, scaled up by its sampling rate. The last level is exact, so the sum is unbiased however
-poor the counters above it are. Good counters only lower its variance.
+It follows Braverman and Ostrovsky, "Recursive Sketching for Frequency Moments" (2010). The sum starts from
+the counts in the first level. Each deeper level adds the amounts by which its counts are higher, divided by
+its sampling rate. The last level is exact, so the sum is unbiased however poor the counters above it are.
+Good counters only lower its variance.
 """
 
 import math
@@ -19,7 +20,8 @@ from beamsketch.sketches.sets.hash_sample import Sample
 
 Term: TypeAlias = Callable[[F64], F64]
 ROUNDING = 1e-9
-"""Where all values are alike the sample has no variance, and a bound would miss by the last digits."""
+"""The share by which bounds are widened. If all counts are equal the sample has no variance, and rounding
+alone would put the truth outside the bounds."""
 
 
 class LevelSums:
@@ -36,25 +38,29 @@ class LevelSums:
         at = keys.searchsorted(sample.keys)
         known[-1, at] = at_most[at] = sample.counts
         known = np.maximum.accumulate(known)
-        residue = heavy_values.examine(buckets, keys, known[-1], np.maximum(at_most - known[-1], 0), known[0])
+        evidence = heavy_values.examine(
+            buckets, keys, known[-1], np.maximum(at_most - known[-1], 0), known[0]
+        )
 
         self._total = total
         self._certain = known[-1].astype(np.float64)
-        self._spikes = np.minimum(residue.spikes, levels[0].floor)
-        self._noise = residue.noise
+        self._untracked = np.minimum(evidence.untracked, levels[0].floor)
+        self._noise = evidence.noise
         self._scales = np.array([*(4.0**depth for depth in range(len(levels))), 1 / sample.rate])
-        # A value that the buckets would show stands for itself alone, at whichever level it was found.
-        alone = residue.counts >= residue.visible
-        self._known: F64 = np.where(alone, residue.counts, known)
+        # A value heavy enough for the buckets to detect is found without sampling, so it is not scaled up.
+        alone = evidence.counts >= evidence.detectable
+        self._known: F64 = np.where(alone, evidence.counts, known)
         """For each level and value, the most that this level or one above has seen of it."""
-        self._at_most = np.maximum(np.minimum(at_most, residue.counts + residue.hidden), self._known[-1])
-        self._hidden = [max(min(level.floor, residue.hidden), 1) for level in levels]
-        """For each level, the largest count of a value that it may know nothing of."""
+        self._at_most = np.maximum(
+            np.minimum(at_most, evidence.counts + evidence.max_undercount), self._known[-1]
+        )
+        self._max_unseen = [max(min(level.floor, evidence.max_undercount), 1) for level in levels]
+        """For each level, the largest count that a value can have without the level holding it."""
 
     @property
     def largest(self) -> float:
         """No count that `estimate` tries is much above this."""
-        return float(max(self._at_most.max(), self._spikes.max(initial=0), *self._hidden))
+        return float(max(self._at_most.max(), self._untracked.max(initial=0), *self._max_unseen))
 
     @property
     def largest_certain(self) -> float:
@@ -63,9 +69,9 @@ class LevelSums:
 
     def estimate(self, g: Term, confidence: float) -> tuple[float, float, float]:
         """The sum, and its lower and upper bounds."""
-        # The sum of the frequencies themselves is known, so only what is not in proportion to them has to
-        # be estimated.
-        counts, terms = self._shares(self._known), self._shares(g(self._known))
+        # The total of the frequencies is known exactly, so it serves as a control variate: only the part of g
+        # that is not proportional to the frequency is estimated from the sample.
+        counts, terms = self._contributions(self._known), self._contributions(g(self._known))
         spread = _covariance(counts, counts)
         slope = max(_covariance(terms, counts) / spread, 0) if spread > 0 else 0
 
@@ -73,44 +79,47 @@ class LevelSums:
             return g(frequencies) - slope * frequencies
 
         shares = terms - slope * counts
-        value = slope * self._total + float(shares[0].sum() + rest(self._spikes).sum())
+        value = slope * self._total + float(shares[0].sum() + rest(self._untracked).sum())
         z = z_score(confidence)
         deviation = z * math.sqrt(max(_covariance(shares, shares), 0))
-        # A vast count is in the total and is taken out again, which leaves the rounding of both.
+        # A huge count is added through the total and subtracted again, so allow for the rounding of both.
         deviation += 16 * math.ulp(slope * self._total)
         misses = math.log(2 / (1 - confidence))
-        lower = value - deviation - self._unsampled(lambda counts: -rest(counts), misses)
-        upper = value + deviation + self._unsampled(rest, misses)
+        lower = value - deviation - self._unsampled_bound(lambda counts: -rest(counts), misses)
+        upper = value + deviation + self._unsampled_bound(rest, misses)
 
         # Counts that were read from the buckets carry their noise.
-        read = np.concatenate([self._known[-1][self._known[-1] > self._certain], self._spikes])
+        read = np.concatenate([self._known[-1][self._known[-1] > self._certain], self._untracked])
         lower -= float((g(read) - g(np.maximum(read - z * self._noise, 0))).sum())
-        upper += float((g(self._spikes + z * self._noise) - g(self._spikes)).sum())
+        upper += float((g(self._untracked + z * self._noise) - g(self._untracked)).sum())
         least = float(g(self._certain).sum())
         return max(value, least), max(lower, least) * (1 - ROUNDING), max(upper, least) * (1 + ROUNDING)
 
-    def _shares(self, terms: F64) -> F64:
-        """For each value: its part in the estimate, and its term as the top and the last level know it."""
+    def _contributions(self, terms: F64) -> F64:
+        """Three rows: what each value adds to the estimate, and its term at the first and the last level."""
         gains = np.diff(terms, axis=0, prepend=0)
         return np.stack([(gains * self._scales[:, None]).sum(axis=0), terms[0], terms[-1]])
 
-    def _unsampled(self, g: Term, misses: float) -> float:
+    def _unsampled_bound(self, g: Term, misses: float) -> float:
         """How much can lie in values that a level undercounts and the next happened not to sample.
 
-        The sample's variance knows nothing of them. At a sampling rate r there are at most `misses` / r.
+        The sample's variance does not reflect them. At a sampling rate r there are at most `misses` / r.
         """
         unknown = max(
-            float(g(np.geomspace(1, hidden, 32)).max()) * scale
-            for hidden, scale in zip(self._hidden, self._scales[1:], strict=True)
+            float(g(np.geomspace(1, max_undercount, 32)).max()) * scale
+            for max_undercount, scale in zip(self._max_unseen, self._scales[1:], strict=True)
         )
         undercounts = np.maximum(g(self._at_most) - g(self._known[-1]), 0)
-        # Each value stands for as many as the first level that holds it was sampled from.
+        # Each value is scaled up by the sampling rate of the first level that holds it.
         first = (self._known > 0).argmax(axis=0)
-        worst = float((undercounts * self._scales[np.minimum(first + 1, len(self._hidden))]).max())
+        worst = float((undercounts * self._scales[np.minimum(first + 1, len(self._max_unseen))]).max())
         in_all = float((undercounts * self._scales[first]).sum())
         return float(max(misses * unknown, min(misses * worst, in_all), 0))
 
 
 def _covariance(a: F64, b: F64) -> float:
-    """Of two estimates, from their `_shares`. It is Horvitz and Thompson's where a value is found at once."""
+    """The covariance of two estimates, from their `_contributions`.
+
+    For a value whose whole count appears at one level, this is the Horvitz-Thompson estimator.
+    """
     return float(((a[0] - a[1]) * (b[0] - b[2]) + (b[0] - b[1]) * (a[0] - a[2])).sum()) / 2

@@ -1,10 +1,13 @@
-"""The state under frequency moments and entropy: Indyk and Woodruff's levels of sampled values.
+"""The state that `FrequencyMoment` and `Entropy` share: values sampled at several rates, called levels.
 
-Level j sees the values whose hash is in the lowest 4^-j of its range, and keeps Misra-Gries counters of
-them. The rarer a frequency, the larger it must be to matter, and the shallower the level that holds it. Under
-the last level is a hash sample with exact counts; a level is made from that sample at the last moment when
-the sample still holds all its values. Beside them a linear sketch notices the heavy values that the counters
-of every shard let go.
+The method is from Indyk and Woodruff, "Optimal Approximations of the Frequency Moments of Data Streams"
+(2005). Level j sees the values whose hash is in the lowest 4^-j of its range, and keeps Misra-Gries counters
+of them. So the first levels find the few very frequent values, and the deeper ones a sample of the many less
+frequent ones.
+
+Below the last level is a hash sample with exact counts. A new level is made from that sample just before the
+sample drops the first value that belongs to the level. A CountSketch (heavy_values.py) also finds values that
+are heavy overall although the counters of every shard dropped them.
 """
 
 from collections.abc import Callable
@@ -23,14 +26,14 @@ from beamsketch.sketches.moments import heavy_values
 from beamsketch.sketches.sets import hash_sample
 from beamsketch.sketches.sets.hash_sample import EVERYTHING, Sample, order_of_hashes, rows_below
 
-DEFAULT_CAPACITY = 12_288
+DEFAULT_CAPACITY = 12_288  # Gives 2,048 counters a level and 4,096 buckets a row: a sixth and a third of it.
 
 
 class Level(NamedTuple):
     """A value occurred from `seen` to `counters` + `floor` times, or at most `floor` if it is not held."""
 
     keys: U64 = NO_KEYS
-    """With their bytes reversed: the high bits are zero here, and a hash table needs them random."""
+    """Byte-swapped, since the high bits of sampled keys are zero and the hash table indexes by those bits."""
     counters: I64 = NO_COUNTS
     seen: I64 = NO_COUNTS
     floor: int = 0
@@ -46,13 +49,14 @@ def threshold(depth: int) -> int:
 
 
 def _depth_above(theta: int) -> int:
-    """How many levels have more values than a sample with this theta."""
+    """How many levels sample at a higher rate than a sample with this theta does."""
     return next(depth for depth in range(33) if threshold(depth) <= theta)
 
 
 def _level_of(sample: Sample, depth: int) -> Level:
     keys, counts, _ = sample.below(threshold(depth))
-    # Of equal counters the first are kept. In the sample's order, those would be the ones in deeper levels.
+    # Ties between counters keep the earliest keys. In the sample's own order that would favour the keys of
+    # deeper levels and bias the estimate, so they are reordered.
     keys = keys.byteswap()
     order = order_of_hashes(keys)
     return Level(keys[order], counts[order], counts[order])
@@ -87,8 +91,8 @@ class LevelSketch(Sketch[Estimate]):
             self._levels[depth] = level.plus(Level(keys.byteswap(), weights, weights), self._level_capacity)
         grown = self._sample.plus(keys, weights)
         if self._buckets is None and len(grown.keys) > self._capacity:
-            self._buckets = self._spread(grown)
-        self._settle(grown, lambda depth: [_level_of(grown, depth)])
+            self._buckets = self._buckets_of(grown)
+        self._cut_and_add_levels(grown, lambda depth: [_level_of(grown, depth)])
 
     def _merge(self, other: Self) -> None:
         ours, theirs = self._sample, other._sample
@@ -102,9 +106,9 @@ class LevelSketch(Sketch[Estimate]):
         self._levels = [
             level.plus(their_level(depth), self._level_capacity) for depth, level in enumerate(self._levels)
         ]
-        self._settle(grown, lambda depth: [_level_of(ours, depth), their_level(depth)])
+        self._cut_and_add_levels(grown, lambda depth: [_level_of(ours, depth), their_level(depth)])
 
-    def _settle(self, grown: Sample, parts: Callable[[int], list[Level]]) -> None:
+    def _cut_and_add_levels(self, grown: Sample, parts: Callable[[int], list[Level]]) -> None:
         """Cuts the sample to size, and makes from their `parts` the levels that it no longer covers."""
         self._sample = grown.cut(self._capacity)
         for depth in range(len(self._levels), _depth_above(self._sample.theta)):
@@ -113,13 +117,13 @@ class LevelSketch(Sketch[Estimate]):
                 level = level.plus(part, self._level_capacity)
             self._levels.append(level)
 
-    def _spread(self, sample: Sample) -> MutI64:
+    def _buckets_of(self, sample: Sample) -> MutI64:
         buckets = np.zeros(heavy_values.ROWS * self._width, np.int64)
         heavy_values.add(buckets, sample.keys, sample.counts)
         return buckets
 
     def _as_buckets(self) -> I64:
-        return self._spread(self._sample) if self._buckets is None else self._buckets
+        return self._buckets_of(self._sample) if self._buckets is None else self._buckets
 
     def _write(self) -> bytes:
         keys, counts, _ = self._sample

@@ -1,11 +1,13 @@
 """How can long vectors be made short without changing the distances between them?
 
-The Johnson-Lindenstrauss transform with Achlioptas's matrix of random signs. The matrix is never stored or
-sent: each feature's row follows from its hash, so every worker has the same one, for any number of features.
+The Johnson-Lindenstrauss transform with a matrix of random signs (Achlioptas, "Database-friendly Random
+Projections", 2003). The matrix is never stored or sent: each feature's row follows from its hash, so every
+worker has the same one, for any number of features.
 
 Guarantee: at `confidence`, every squared distance among `points` vectors stays within a factor 1 +- `error`.
 Size: 4 ln(points^2 / (1 - confidence)) / (error^2 - 2 error^3 / 3) dimensions, whatever the input has.
-It is a linear map and no summary, so it is not a metric: the projection of a sum is the sum of projections.
+It maps each vector by itself instead of summarising many, so a job cannot name it as a metric. It is linear:
+the projection of a sum is the sum of the projections.
 """
 
 import math
@@ -21,7 +23,7 @@ from beamsketch._values.convert import to_values
 from beamsketch._values.murmur import DEFAULT_SEED, avalanche
 from beamsketch.sketches import parameter_checks
 
-_BLOCK_BYTES = 16 << 20
+_BLOCK_BYTES = 16 << 20  # How much of the matrix is generated at a time for dense vectors.
 
 
 class RandomProjection:
@@ -40,7 +42,8 @@ class RandomProjection:
 
     @property
     def dimension(self) -> int:
-        # One distance errs to one side with probability exp(-dimension x rate).
+        # A distance is too long, or too short, with probability at most exp(-dimension x rate) each.
+        # The union bound goes over both cases for all pairs of points.
         rate = self._error**2 / 4 - self._error**3 / 6
         return math.ceil(math.log(self._points * (self._points - 1) / (1 - self._confidence)) / rate)
 

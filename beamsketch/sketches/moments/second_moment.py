@@ -1,7 +1,8 @@
 """How skewed were the values? F2 is the sum of their squared frequencies: the size of the join with itself.
 
-The Alon-Matias-Szegedy estimator in its bucketed form, CountSketch. Each row adds a value's weight, under a
-4-wise independent sign, to one of its counters. A row's sum of squares has mean F2 and variance at most
+The estimator of Alon, Matias and Szegedy (1996) in its bucketed form, CountSketch (Charikar, Chen and
+Farach-Colton, "Finding Frequent Items in Data Streams", 2002). Each row adds a value's weight, under a 4-wise
+independent sign, to one of its counters. A row's sum of squares has mean F2 and variance at most
 2 F2^2 / width, and the answer is the median of the rows.
 
 Guarantee: exact up to a quarter as many values as it has counters (4,433 by default). Beyond that, within

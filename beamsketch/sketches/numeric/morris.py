@@ -1,8 +1,10 @@
 """About how many values were there, from a register of O(log log n) bits?
 
-Morris's counter in its floating-point form: the register is an exponent above a short mantissa. Adding a
-batch or another counter rounds the exact sum to one of the two nearest numbers that the register can stand
-for, at random and so that the mean is the sum.
+The counter of Morris, "Counting Large Numbers of Events in Small Registers" (1978), in the floating-point
+form of Csűrös (2010): the register is an exponent above a short mantissa.
+
+Adding a batch or another counter rounds the exact sum to one of the two nearest numbers that the register
+can stand for, at random and so that the mean is the sum.
 
 Guarantee: exact below 2^bits (2,048 by default). Beyond that unbiased, after any merging and also where
 shards share a seed, and within `error` at `confidence`.
@@ -46,31 +48,31 @@ class MorrisCounter(Sketch[Estimate]):
         return {"error": self._error, "confidence": self._confidence}
 
     def _clear(self) -> None:
-        self._register = self._dice = 0
+        self._register = self._random_state = 0
 
     def _absorb(self, values: Values, weights: I64) -> None:
-        # With a value mixed in, shards that share a seed but not their data throw different dice.
+        # With a value mixed in, shards that share a seed but not their data round independently.
         salt = int(values.slice(0, 1).fingerprints(self._seed)[0])
         self._grow(int(weights.sum()) if len(weights) else len(values), salt)
 
     def _merge(self, other: Self) -> None:
         if not self._register:
-            self._register, self._dice = other._register, other._dice
+            self._register, self._random_state = other._register, other._random_state
         elif other._register:
-            self._grow(other._value(), other._dice)
+            self._grow(other._value(), other._random_state)
 
     def _value(self) -> int:
         exponent, mantissa = divmod(self._register, 1 << self._bits)
         return (((1 << self._bits) + mantissa) << exponent) - (1 << self._bits)
 
     def _grow(self, amount: int, salt: int) -> None:
-        thrown = hashlib.blake2b(struct.pack("<3Q", self._seed, self._dice, salt), digest_size=8)
-        self._dice = int.from_bytes(thrown.digest(), "little")
+        digest = hashlib.blake2b(struct.pack("<3Q", self._seed, self._random_state, salt), digest_size=8)
+        self._random_state = int.from_bytes(digest.digest(), "little")
         shifted = self._value() + amount + (1 << self._bits)
         exponent = shifted.bit_length() - self._bits - 1
-        # Random bits under those that are cut off carry with just the right chance. A carry out of the
-        # mantissa goes on into the exponent.
-        rounded = (shifted + self._dice % (1 << exponent)) >> exponent
+        # Adding random low bits before the shift rounds up with a probability equal to the fraction that is
+        # cut off. If the mantissa overflows, the carry raises the exponent.
+        rounded = (shifted + self._random_state % (1 << exponent)) >> exponent
         self._register = ((exponent - 1) << self._bits) + rounded
 
     def _promise(self) -> CostAndAccuracy:
@@ -84,10 +86,10 @@ class MorrisCounter(Sketch[Estimate]):
         return Estimate(value, lower, math.ceil(value / (1 - self._error)), False)
 
     def _write(self) -> bytes:
-        return byte_format.pack_numbers(self._register, self._dice)
+        return byte_format.pack_numbers(self._register, self._random_state)
 
     def _read(self, reader: byte_format.Reader) -> None:
-        self._register, self._dice = reader.number(64 << self._bits), reader.number()
+        self._register, self._random_state = reader.number(64 << self._bits), reader.number()
 
     def _state_bytes(self) -> int:
-        return 12
+        return 12  # 4 bytes of register and 8 of generator.

@@ -5,10 +5,11 @@ import struct
 import numpy as np
 
 from beamsketch._kernels.jit import U64
+from beamsketch.sketches.byte_format import ascends
 from beamsketch.sketches.sets.hash_sample import EVERYTHING
 
 _FAMILY = 3
-_SEED_HASH = 0x93CC  # Of their default seed, 9001.
+_SEED_HASH = 0x93CC  # The 16-bit hash by which DataSketches recognises its default seed, 9001.
 _READ_ONLY, _EMPTY, _COMPACT, _ORDERED = 2, 4, 8, 16
 _HEADER = struct.Struct("<6BH")
 
@@ -44,7 +45,7 @@ def read(data: bytes) -> tuple[U64, int]:
     else:
         size = _number(data, 8 * words, count_bytes)
         keys = _unpack_gaps(data, 8 * words + count_bytes, size, key_bits).cumsum()
-    if not 0 < theta <= EVERYTHING or np.any(keys >= theta) or np.any(keys[1:] <= keys[:-1]):
+    if not 0 < theta <= EVERYTHING or np.any(keys >= theta) or not ascends(keys):
         raise _damaged("its hashes repeat or lie above its threshold")
     return keys, theta
 

@@ -1,7 +1,8 @@
 """A sample of the distinct values with their exact counts: those whose hashes are the least.
 
 Whether a value is in the sample depends on its hash alone, so every shard keeps it from its first row on,
-and the sample is the same under any split and merge order.
+and the sample is the same under any split and merge order. This is the "k minimum values" sample of
+Bar-Yossef and others, "Counting Distinct Elements in a Data Stream" (2002).
 """
 
 import math
@@ -17,7 +18,7 @@ from beamsketch.sketches.exact_counts import NO_COUNTS, NO_KEYS, tally
 
 EVERYTHING = 2**63 - 1
 """The `theta` of a sample that has left nothing out. Keys are hashes of 63 bits."""
-MAX_CAPACITY = 1 << 22
+MAX_CAPACITY = 1 << 22  # At 16 bytes a key, 64 MiB.
 
 
 class Sample(NamedTuple):
@@ -41,7 +42,7 @@ class Sample(NamedTuple):
         return self if len(self.keys) <= capacity else self.below(int(self.keys[capacity]))
 
     def plus(self, keys: U64, weights: I64) -> "Sample":
-        """With more rows, in any order. It is not yet cut to a capacity."""
+        """The sample after more rows, given in any order. The caller cuts it to its capacity."""
         rows = rows_below(keys, u64(self.theta))
         if not len(rows):
             return self
@@ -59,14 +60,18 @@ class Sample(NamedTuple):
         if self.theta == EVERYTHING:
             return exactly(hits)
         rate, value = self.rate, hits / self.rate
-        lower = _edge(lambda size: surprise(hits - 1, size, rate), (hits - 1) / rate, hits, confidence)
-        far = (hits + 100) * 4 / rate
-        upper = _edge(lambda size: surprise(hits + 1, size, rate), (hits + 1) / rate, far, confidence)
+        lower = _confidence_limit(
+            lambda size: log_likelihood_ratio(hits - 1, size, rate), (hits - 1) / rate, hits, confidence
+        )
+        far = (hits + 100) * 4 / rate  # Beyond the upper bound at any confidence that is allowed.
+        upper = _confidence_limit(
+            lambda size: log_likelihood_ratio(hits + 1, size, rate), (hits + 1) / rate, far, confidence
+        )
         return Estimate(round(value), max(math.floor(lower), hits), math.ceil(upper), False)
 
 
 def accuracy(hits: float, confidence: float) -> str:
-    """In words, of a number that is scaled up from so many hits."""
+    """In words, the accuracy of a number that is scaled up from so many sampled values."""
     error = parameter_checks.z_score(confidence) / math.sqrt(hits)
     # Beyond this the hits are too few for the normal approximation.
     return parameter_checks.within(error, confidence) if error <= 0.5 else "only wide bounds"
@@ -76,13 +81,17 @@ def proportion(hits: int, size: int, confidence: float) -> Estimate:
     """The share of a population that has a property, if `hits` of a sample of `size` do."""
     lower, upper = 0.0, 1.0
     if hits > 1:
-        lower = _edge(lambda share: surprise(hits - 1, size, share), (hits - 1) / size, 0, confidence)
+        lower = _confidence_limit(
+            lambda share: log_likelihood_ratio(hits - 1, size, share), (hits - 1) / size, 0, confidence
+        )
     if hits + 1 < size:
-        upper = _edge(lambda share: surprise(hits + 1, size, share), (hits + 1) / size, 1, confidence)
+        upper = _confidence_limit(
+            lambda share: log_likelihood_ratio(hits + 1, size, share), (hits + 1) / size, 1, confidence
+        )
     return Estimate(hits / size if size else 0.0, lower, upper, False)
 
 
-def surprise(hits: float, trials: float, chance: float) -> float:
+def log_likelihood_ratio(hits: float, trials: float, chance: float) -> float:
     """The log-likelihood ratio of a binomial outcome.
 
     The root of twice this is close to a standard normal even for a handful of hits, and moving `hits`
@@ -92,15 +101,17 @@ def surprise(hits: float, trials: float, chance: float) -> float:
     return sum(seen * math.log(seen / max(mean, 1e-300)) for seen, mean in sides if seen > 0)
 
 
-def _edge(surprise_at: Callable[[float], float], inside: float, outside: float, confidence: float) -> float:
-    """Where the surprise becomes too large to believe, on the way from `inside` to `outside`."""
+def _confidence_limit(
+    ratio_at: Callable[[float], float], inside: float, outside: float, confidence: float
+) -> float:
+    """The point between `inside` and `outside` at which the log-likelihood ratio reaches z^2 / 2."""
     if inside <= 0:
         return outside
-    return crossing(surprise_at, parameter_checks.z_score(confidence) ** 2 / 2, inside, outside)
+    return bisect_to_limit(ratio_at, parameter_checks.z_score(confidence) ** 2 / 2, inside, outside)
 
 
-def crossing(rising: Callable[[float], float], limit: float, inside: float, outside: float) -> float:
-    """Just past where a function reaches the limit, on the way from `inside` to `outside`."""
+def bisect_to_limit(rising: Callable[[float], float], limit: float, inside: float, outside: float) -> float:
+    """By bisection, a point just past where a function that rises from `inside` to `outside` hits `limit`."""
     for _ in range(40):
         middle = (inside + outside) / 2
         inside, outside = (middle, outside) if rising(middle) < limit else (inside, middle)
@@ -125,9 +136,9 @@ def read_theta(reader: byte_format.Reader, capacity: int) -> tuple[int, int]:
 
 
 def checked(sample: Sample, total: int) -> Sample:
-    """For a sample from stored bytes, whose counts can add up to `total` at most."""
+    """Raises ValueError unless a sample from bytes is sound, with counts adding up to at most `total`."""
     keys, counts, theta = sample
-    if len(keys) and (keys[-1] >= theta or np.any(keys[1:] <= keys[:-1])):
+    if len(keys) and (keys[-1] >= theta or not byte_format.ascends(keys)):
         raise byte_format.damaged("its hashes are out of order or above its threshold")
     if len(keys) and (counts.min() < 1 or sum(counts.tolist()) > total):
         raise byte_format.damaged("its counts contradict its total")
@@ -172,7 +183,7 @@ def order_of_hashes(keys: U64) -> I64:
 
 @kernel
 def _merge_sorted(keys: U64, counts: I64, new_keys: U64, weights: I64) -> tuple[U64, I64]:
-    """New keys may repeat. A key whose sum is zero stays."""
+    """Merges two ascending lists of keys and sums their counts. New keys may repeat. Zero sums stay."""
     merged = np.empty(len(keys) + len(new_keys), np.uint64)
     sums = np.empty(len(merged), np.int64)
     old = size = 0

@@ -1,7 +1,9 @@
 """How many values do two sets share? How many are in one and not in the other?
 
-The Theta sketch: the least hashes of a set, and the threshold theta below which none was left out. Below the
-lower of two thresholds both sets are known in full, so any set operation can be done there and scaled up.
+The Theta sketch (Dasgupta, Lang, Rhodes and Thaler, "A Framework for Estimating Stream Expression
+Cardinalities", 2016) holds the least hashes of a set, and the threshold theta below which none was left out.
+Below the lower of two thresholds both sets are known in full, so any set operation can be done there and
+scaled up.
 
 Guarantee: exact up to `capacity` values. Beyond that unbiased, with a standard error of 1 / sqrt(the hashes
 that the result holds): 0.8% for one set by default, and more for a small overlap of large sets.
@@ -23,7 +25,7 @@ from beamsketch.sketches.estimate import Estimate, exactly
 from beamsketch.sketches.sets import datasketches_theta, hash_sample
 from beamsketch.sketches.sets.hash_sample import EVERYTHING, Sample
 
-_DEFAULT_CAPACITY = 16_384
+_DEFAULT_CAPACITY = 16_384  # A standard error of 1 / sqrt(16,384) = 0.8%.
 
 
 @register
@@ -53,22 +55,22 @@ class ThetaSketch(Sketch[Estimate]):
 
     def intersection(self, other: "ThetaSketch") -> Self:
         """The values in both."""
-        result, ours, theirs = self._beside(other)
+        result, ours, theirs = self._operands(other)
         if not (_is_empty(ours) or _is_empty(theirs)):
-            result._hold(np.intersect1d(ours.keys, theirs.keys, True), min(ours.theta, theirs.theta))
+            result._set_sample(np.intersect1d(ours.keys, theirs.keys, True), min(ours.theta, theirs.theta))
         return result
 
     def difference(self, other: "ThetaSketch") -> Self:
         """The values here that are not in `other`."""
-        result, ours, theirs = self._beside(other)
+        result, ours, theirs = self._operands(other)
         if not _is_empty(ours):
             ours = ours.below(theirs.theta)
-            result._hold(np.setdiff1d(ours.keys, theirs.keys, True), ours.theta)
+            result._set_sample(np.setdiff1d(ours.keys, theirs.keys, True), ours.theta)
         return result
 
     def jaccard(self, other: "ThetaSketch") -> Estimate:
         """The share of the union that is in both. It is 1 for two empty sets."""
-        result, ours, theirs = self._beside(other)
+        result, ours, theirs = self._operands(other)
         if _is_empty(ours) and _is_empty(theirs):
             return exactly(1.0)
         either = ours.union(theirs)
@@ -96,10 +98,10 @@ class ThetaSketch(Sketch[Estimate]):
         keys, theta = datasketches_theta.read(bytes(memoryview(data)))
         capacity = min(max(len(keys), _DEFAULT_CAPACITY), hash_sample.MAX_CAPACITY)
         sketch = cls(capacity, confidence=confidence, seed=datasketches_hll.SEED)
-        sketch._hold(keys, theta)
+        sketch._set_sample(keys, theta)
         return sketch
 
-    def _beside(self, other: "ThetaSketch") -> tuple[Self, Sample, Sample]:
+    def _operands(self, other: "ThetaSketch") -> tuple[Self, Sample, Sample]:
         """An empty sketch for the result of an operation, and the samples of both sides."""
         if not isinstance(other, Sketch):
             raise TypeError(f"expected a ThetaSketch, not {type(other).__name__}")
@@ -112,7 +114,7 @@ class ThetaSketch(Sketch[Estimate]):
         result._families = self._families | other._families
         return result, self._sample, other._sample
 
-    def _hold(self, keys: U64, theta: int) -> None:
+    def _set_sample(self, keys: U64, theta: int) -> None:
         # Each key counts once, so that in a union of two a count of 2 marks the keys they share.
         self._sample = Sample(keys, np.ones(len(keys), np.int64), theta).cut(self._capacity)
 
@@ -125,13 +127,13 @@ class ThetaSketch(Sketch[Estimate]):
     def _absorb(self, values: Values, weights: I64) -> None:
         grown = self._sample.plus(values.hashes(self._seed)[0] >> u64(1), UNWEIGHTED)
         if len(grown.keys) > len(self._sample.keys):
-            self._hold(grown.keys, grown.theta)
+            self._set_sample(grown.keys, grown.theta)
 
     def _merge(self, other: Self) -> None:
         self._capacity = min(self._capacity, other._capacity)
         self._confidence = max(self._confidence, other._confidence)
         either = self._sample.union(other._sample)
-        self._hold(either.keys, either.theta)
+        self._set_sample(either.keys, either.theta)
 
     def _promise(self) -> CostAndAccuracy:
         within = hash_sample.accuracy(self._capacity, self._confidence)
@@ -145,7 +147,7 @@ class ThetaSketch(Sketch[Estimate]):
 
     def _read(self, reader: byte_format.Reader) -> None:
         theta, size = hash_sample.read_theta(reader, self._capacity)
-        self._hold(reader.ascending_words(size), theta)
+        self._set_sample(reader.ascending_words(size), theta)
         hash_sample.checked(self._sample, size)
 
     def _state_bytes(self) -> int:
@@ -153,5 +155,5 @@ class ThetaSketch(Sketch[Estimate]):
 
 
 def _is_empty(sample: Sample) -> bool:
-    """For certain. A sample with no keys below a lowered theta may stand for values above it."""
+    """Whether the set is certainly empty. A sample with no keys but a lower theta may have missed some."""
     return sample.theta == EVERYTHING and not len(sample.keys)

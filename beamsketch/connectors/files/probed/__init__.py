@@ -1,1 +1,1 @@
-"""Opens the inputs of `beamsketch check`: mapped where the format allows, and else read whole."""
+"""Opens the inputs of `beamsketch check`: memory-mapped where the format allows, and otherwise read whole."""

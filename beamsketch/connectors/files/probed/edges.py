@@ -17,12 +17,18 @@ _AS_FLOAT = r"^-?[0-9]+(\.0+|(\.[0-9]+)?[eE][+-][0-9]+)$"
 
 
 def edge_columns(files: Files, names: Sequence[str]) -> list[Any]:
-    """With no names: the first two of --columns, or `source` and `target`, or the two of a bare edge list."""
+    """The two columns of ends.
+
+    Without `names` they are the first two of --columns, or else `source` and `target`, or else the two
+    columns of a file with no header.
+    """
     names = names or (files.options.columns or ())[:2]
     ends = files.columns(names) if names else _unnamed_columns(files)
     if files.is_untyped:
         named = zip(names or _ENDS, ends, strict=True)
-        _refuse_strays({name: _names(end) for name, end in named if name not in files.spec.types}, files)
+        _refuse_non_integers(
+            {name: _names(end) for name, end in named if name not in files.spec.types}, files
+        )
     return ends
 
 
@@ -42,7 +48,10 @@ def _unnamed_columns(files: Files) -> list[Any]:
 
 
 def _has_header(ends: list[Any], path: str) -> bool:
-    """Two words that name no other vertex may be a header. Above numbered vertices, they are."""
+    """Whether the first row is a header: two words that occur nowhere else, above vertices that are numbers.
+
+    If the other vertices are words too, it cannot be known, and UsageError is raised.
+    """
     first = pa.concat_arrays([_names(end[:1]) for end in ends])
     others = pa.concat_arrays([_names(end[1:]) for end in ends])
     if (
@@ -61,19 +70,19 @@ def _has_header(ends: list[Any], path: str) -> bool:
     )
 
 
-def _refuse_strays(columns: dict[str, pa.Array], files: Files) -> None:
-    """Among numbered vertices, NA would become a hub, and 7.0 another vertex than 7."""
+def _refuse_non_integers(columns: dict[str, pa.Array], files: Files) -> None:
+    """Refuses other text among numbered vertices: NA would become a vertex, and 7.0 would differ from 7."""
     numerals = {name: _are_numerals(column) for name, column in columns.items()}
     if not any(found.true_count for found in numerals.values()):
         return
     for name, column in columns.items():
         numbered = numerals[name].true_count > numerals[name].false_count
-        strays = pc.invert(numerals[name]) if numbered else pc.match_substring_regex(column, _AS_FLOAT)
-        if strays.true_count:
-            stray = shown(column.filter(strays)[0].as_py())
+        outliers = pc.invert(numerals[name]) if numbered else pc.match_substring_regex(column, _AS_FLOAT)
+        if outliers.true_count:
+            outlier = shown(column.filter(outliers)[0].as_py())
             raise DataError(
-                f"{files.options.paths[0]}: column {name!r} holds {stray} among numbered vertices. "
-                f"Add --null {stray} if it is missing, --type {name}=int if it is a number, "
+                f"{files.options.paths[0]}: column {name!r} holds {outlier} among numbered vertices. "
+                f"Add --null {outlier} if it is missing, --type {name}=int if it is a number, "
                 f"or --type {name}=text."
             )
 

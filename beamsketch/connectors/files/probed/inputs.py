@@ -21,11 +21,11 @@ class Opened(Generic[_Data]):
     data: _Data
     full_read: bool
     how: str
-    """A sentence for the user."""
+    """A sentence that tells the user whether the file was mapped or read whole, and why."""
 
 
 def open_ordered(options: FileOptions, spec: RowSpec, names: Sequence[str]) -> Opened[Any]:
-    """One column, with values that compare as their writer meant."""
+    """One column to check for order. Cells of text are parsed as numbers or times if most of them are."""
     if mapped := _mapped_columns(options, spec, names, 1):
         return Opened(mapped.data[0], mapped.full_read, mapped.how)
     from beamsketch.connectors.files.probed import whole
@@ -71,7 +71,7 @@ def open_graph(options: FileOptions, spec: RowSpec, names: Sequence[str]) -> Ope
 
 
 def _validate_fully(columns: list[Any], path: str) -> None:
-    """Arrow's kernels trust the offsets in a mapped file."""
+    """Checks the offsets in a mapped file, since Arrow's kernels would follow damaged ones."""
     import pyarrow as pa
 
     try:

@@ -26,7 +26,7 @@ def mapped_format(path: str) -> str | None:
 
 
 def numpy_columns(path: str, names: Sequence[str], count: int | None) -> list[Any]:
-    """By field name or by number from 0. With no names, all: `count` of them, if that is given."""
+    """Columns by field name or by number from 0. Without names, all, which must be `count` if given."""
     try:
         array = np.load(path, mmap_mode="r", allow_pickle=False)
     except (ValueError, EOFError, OverflowError, SyntaxError) as fault:
@@ -75,7 +75,7 @@ def arrow_columns(path: str, names: Sequence[str], count: int | None) -> tuple[l
 
 
 def _is_compressed(reader: Any, whole: Any) -> bool:
-    """PyArrow does not say, but what it has decompressed lies outside the mapping."""
+    """PyArrow has no flag for this, but a buffer that it has decompressed lies outside the mapped memory."""
     for number in range(reader.num_record_batches):
         if (batch := reader.get_batch(number)).num_rows:
             buffers = [buffer for column in batch.columns for buffer in column.buffers() if buffer]
@@ -90,7 +90,7 @@ def _chosen(path: str, offered: list[str], names: Sequence[str], count: int | No
         return list(range(len(offered)))
     if all(offered.count(name) == 1 for name in names):
         return [offered.index(name) for name in names]
-    # The looser match of the other formats, whose module costs a moment to import.
+    # Fall back on the looser matching of names that the other formats use. It is slow to import.
     from beamsketch.connectors.files.names import positions
     from beamsketch.connectors.files.split import InputFile
 

@@ -25,7 +25,7 @@ from beamsketch.connectors.files.plan import plan
 from beamsketch.connectors.files.read import read
 from beamsketch.connectors.files.split import Split
 
-_SAMPLE_CELLS = 200
+_SAMPLE_CELLS = 200  # How many distinct cells decide whether a column holds numbers, times or text.
 _DATE = re.compile(r"\d{1,4}([-/.]) ?\d\d?\1 ?\d{1,4}($|[ T,])")
 _THOUSANDS = re.compile(r"[+-]?\d{1,3},\d{3}")
 
@@ -36,12 +36,12 @@ class _BadRow(DataError):
 
 
 class Files:
-    """Can be read more than once, even from a pipe."""
+    """The input files of a check. They can be read more than once, since a pipe is first copied to disk."""
 
     def __init__(self, options: FileOptions, spec: RowSpec, scratch: str) -> None:
         self.options = options
         self.spec = spec
-        """Has the missing values, types and form of times, but names no columns."""
+        """The null values, casts and time format. Each read adds the columns that it wants."""
         splits = plan(options, replace(spec, types={}), workers=1, scratch=scratch)
         self._files = list({split.path: split.file for split in splits}.values())
         self.is_untyped = any(isinstance(split.reader, Delimited | AccessLog) for split in splits)
@@ -78,7 +78,10 @@ def _joined(parts: list[Column]) -> Any:
 
 
 def ordered_column(files: Files, name: str) -> tuple[Any, str | None]:
-    """The column, and what its cells were taken for in an untyped format. As text, 10 comes before 9."""
+    """The column and, for an untyped format such as CSV, whether it was read as numbers, times or text.
+
+    Cells must be parsed before they are compared, since as text 10 sorts before 9.
+    """
     if name in files.spec.types or not (files.is_untyped or files.spec.time_format):
         return files.columns([name])[0], None
     kind = "times" if files.spec.time_format else _kind(_sample(files, name))
@@ -94,7 +97,7 @@ def ordered_column(files: Files, name: str) -> tuple[Any, str | None]:
 
 
 def numbers(files: Files, name: str) -> Any:
-    """Integers if all are, since a float cannot tell long identifiers apart."""
+    """The column as integers if all its cells are, since floats would merge long ids, and else as floats."""
     if name in files.spec.types:
         return files.columns([name])[0]
     parts, doubt = [], None
@@ -121,7 +124,7 @@ def _sample(files: Files, name: str) -> list[str]:
 
 
 def _kind(texts: list[str]) -> str:
-    """What most cells are. The others are then bad rows, so that one NA cannot turn numbers into text."""
+    """The type of most of the cells. The others become bad rows, so one NA cannot turn numbers into text."""
     if texts and 2 * sum(map(_is_number, texts)) >= len(texts):
         return "numbers"
     _, faults = read_times(pa.array(texts, pa.string()), None, "UTC")
