@@ -15,7 +15,7 @@ test: $(VENV)/.tests
 	$(BIN)/pytest -q -n auto --dist loadfile --ignore tests/streaming
 	@# Kernels check no bounds unless asked to.
 	NUMBA_BOUNDSCHECK=1 \
-		$(BIN)/pytest -q -n auto --dist loadfile tests/_kernels tests/sketches tests/_engine tests/_rows tests/connectors/files
+		$(BIN)/pytest -q -n auto --dist loadfile tests/_kernels tests/_values tests/sketches tests/_engine tests/_rows tests/connectors/files
 
 # Random CSV and JSON through the readers, with bounds checks. For a long run: make fuzz FUZZ_SECONDS=3600 SEED=7
 FUZZ_SECONDS ?= 60

@@ -22,7 +22,7 @@ from beamsketch.pipelines.job.schema import job_schema
 from beamsketch.sketches.base import KINDS
 from tests.running import read_jsonl
 
-CONFIGS = Path(__file__).parents[2] / "configs"
+CONFIGS = Path(__file__).parents[3] / "configs"
 
 
 @pytest.fixture(autouse=True)
