@@ -17,7 +17,7 @@ test: $(VENV)/.tests
 	NUMBA_BOUNDSCHECK=1 \
 		$(BIN)/pytest -q -n auto --dist loadfile tests/_kernels tests/_values tests/sketches tests/_engine tests/_rows tests/connectors/files
 
-# Random CSV and JSON through the readers, with bounds checks. For a long run: make fuzz FUZZ_SECONDS=3600 SEED=7
+# Random CSV, JSON and logs through the readers, with bounds checks. For a long run: make fuzz FUZZ_SECONDS=3600 SEED=7
 FUZZ_SECONDS ?= 60
 SEED ?= 1
 fuzz: $(VENV)/.tests

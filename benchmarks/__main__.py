@@ -7,7 +7,17 @@ import os
 import sys
 from pathlib import Path
 
-PARTS = ("updates", "combine_fns", "jobs", "growth", "startup", "accuracy", "more_sketches", "sampling")
+PARTS = (
+    "updates",
+    "combine_fns",
+    "jobs",
+    "growth",
+    "readers",
+    "startup",
+    "accuracy",
+    "more_sketches",
+    "sampling",
+)
 ON_REQUEST = ("streaming",)
 
 os.environ.update(POLARS_MAX_THREADS="1", OPENBLAS_NUM_THREADS="1")

@@ -1,1 +1,1 @@
-"""A differential fuzzer for the CSV and JSON scanners: `python -m scripts.fuzz --seconds 60 --seed 1`."""
+"""A differential fuzzer for the CSV, JSON and log scanners. Run it with `make fuzz`."""

@@ -30,9 +30,9 @@ def main() -> int:
 
 
 def _run(seed: int, seconds: float, only: int | None, folder: Path) -> int:
-    from scripts.fuzz import csv_cases, json_cases
+    from scripts.fuzz import csv_cases, json_cases, log_cases
 
-    checks = (*csv_cases.CHECKS, *json_cases.CHECKS)
+    checks = (*csv_cases.CHECKS, *json_cases.CHECKS, *log_cases.CHECKS)
     records: Counter[str] = Counter()
     cases = failures = 0
     started = reported = time.monotonic()

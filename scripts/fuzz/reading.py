@@ -50,7 +50,7 @@ def read_file(
                 patch.object(lines, "text_chunks", lambda *given: streams.text_chunks(*given[:4], size))
             )
         for split in splits:
-            for batch in split.layout.batches(split, lambda _: None):
+            for batch in split.reader.batches(split, lambda _: None):
                 rows = _as_rows([batch.columns[name] for name in names])
                 records += [
                     Record(*batch.locate(index), None if index in batch.faults else row)
