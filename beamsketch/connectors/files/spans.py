@@ -7,11 +7,11 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from beamsketch._kernels.intrinsics import load_word, trailing_zeros
+from beamsketch._kernels.intrinsics import load_word, store_word, trailing_zeros
 from beamsketch._kernels.jit import I64, U8, MutI64, MutU8, Word, inline, kernel, u64
 from beamsketch._rows.cells import Faults, shown
 
-# What a cell holds. From TEXT on, its span has its text.
+# The kinds of cell. Those from TEXT on have text to copy; DOUBLED_QUOTES and BACKSLASHES need unescaping.
 ABSENT, NULL, NESTED, TEXT, DOUBLED_QUOTES, BACKSLASHES, INTEGER, FRACTION, BOOLEAN = range(9)
 
 TAB, FEED, RETURN, SPACE, QUOTE, BACKSLASH = b'\t\n\r "\\'
@@ -21,20 +21,25 @@ _UNESCAPED = np.frombuffer(bytes.maketrans(b"bfnrt", b"\b\f\n\r\t"), np.uint8)
 
 
 class Spans:
-    """What a scanner fills. The cell of column `slot` in record `row` is at `slot * capacity + row`."""
+    """The arrays that a scanner fills for up to `capacity` records.
+
+    For each record, `starts` has its offset and `statuses` its status, which is zero if it is a good row. The
+    cell of the wanted column `slot` in record `row` has the index `i = slot * capacity + row`. Its kind is
+    `kinds[i]`, and its text is `data[bounds[2 * i] : bounds[2 * i + 1]]`.
+    """
 
     def __init__(self, data: bytes, columns: int, capacity: int) -> None:
         self.data = np.frombuffer(data, np.uint8)
         self.capacity = capacity
         self.size = 0
         self.starts = np.empty(self.capacity + 1, np.int64)
-        self.verdicts = np.empty(self.capacity, np.uint8)
+        self.statuses = np.empty(self.capacity, np.uint8)
         self.kinds = np.zeros(columns * self.capacity, np.uint8)
         self.bounds = np.empty(2 * columns * self.capacity, np.int64)
 
     def unread(self) -> NDArray[np.intp]:
-        """The records whose verdict is not zero. Their cells are forgotten."""
-        rows = np.flatnonzero(self.verdicts[: self.size])
+        """Returns the records that are not good rows, and marks their cells as absent."""
+        rows = np.flatnonzero(self.statuses[: self.size])
         if len(rows):
             self.kinds.reshape(-1, self.capacity)[:, rows] = ABSENT
         return rows
@@ -82,7 +87,7 @@ def _as_text(cells: pa.Array, name: str, faults: Faults) -> pa.Array:
 
 @inline
 def byte(data: U8, at: int) -> int:
-    """An unsigned index spares the test for a negative one."""
+    """`data[at]`, without the test for a negative index that Numba makes for a signed one."""
     return np.int64(data[u64(at)])  # type: ignore[return-value]
 
 
@@ -150,7 +155,10 @@ def code_unit(data: U8, at: int) -> int:
 
 @inline
 def unescape(data: U8, at: int, stop: int, out: MutU8, size: int) -> int:
-    """Appends a JSON string, whose escapes are known to be whole, to `out[:size]`. It never grows."""
+    """Appends a valid JSON string to `out[:size]` as UTF-8, and returns the new size.
+
+    The result is never longer than the escaped text.
+    """
     while at < stop:
         if byte(data, at) != BACKSLASH:
             out[size] = data[at]
@@ -161,6 +169,7 @@ def unescape(data: U8, at: int, stop: int, out: MutU8, size: int) -> int:
         else:
             code = code_unit(data, at + 2)
             at += 6
+            # A high surrogate (D800 to DBFF) and a low one (DC00 to DFFF) make one character.
             if code >> 10 == 0x36 and at < stop and data[at] == BACKSLASH and data[at + 1] == 0x75:
                 low = code_unit(data, at + 2)
                 if low >> 10 == 0x37:
@@ -178,7 +187,7 @@ def _copy(data: U8, bounds: I64, kinds: U8, offsets: MutI64) -> U8:
     room = 0
     for row in range(len(kinds)):
         room += bounds[2 * row + 1] - bounds[2 * row] if kinds[row] >= TEXT else 0
-    out = np.empty(room + 8, np.uint8)
+    out = np.empty(room + 8, np.uint8)  # Cells are copied in whole words, which may overshoot.
     size = 0
     for row in range(len(kinds)):
         offsets[row] = size
@@ -191,10 +200,7 @@ def _copy(data: U8, bounds: I64, kinds: U8, offsets: MutI64) -> U8:
                 at, size = at + (2 if data[at] == QUOTE else 1), size + 1
         elif kind >= TEXT:
             for done in range(0, stop - at, 8):
-                word = load_word(data, at + done)
-                # The compiler makes one store of these eight.
-                for index in range(8):
-                    out[u64(size + done + index)] = word >> u64(8 * index)
+                store_word(out, size + done, load_word(data, at + done))
             size += stop - at
     offsets[len(kinds)] = size
     return out[:size]

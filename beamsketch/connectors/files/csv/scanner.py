@@ -2,6 +2,9 @@
 
 Quoting follows RFC 4180. Blanks round a cell are dropped, and an empty cell is null. A record whose quotes
 do not close properly is one bad line, and reading goes on at the next line.
+
+Arrow's CSV reader is about as fast, but it cannot do either of these: a stray quote makes it take the rows
+below for part of one cell. `python -m benchmarks readers` compares the two.
 """
 
 from dataclasses import dataclass
@@ -36,7 +39,7 @@ MAX_QUOTED_BYTES = 2 << 20
 
 _GOOD, _EMPTY, _HEADER, _WRONG_WIDTH, _UNCLOSED, _AFTER_QUOTE, _SEVERAL, _UNFINISHED = range(8)
 _HASH, _END_OF_FILE = b"#\x1a"
-_NO_FENCES = np.empty(0, np.int64)
+_NO_MESSAGES = np.empty(0, np.int64)
 _REASONS = {
     _UNCLOSED: f"a quote opens a cell and does not close within {MAX_QUOTED_BYTES >> 20} MiB; "
     'close it, or write it as "" inside a quoted cell',
@@ -48,7 +51,7 @@ _REASONS = {
 
 @dataclass(frozen=True)
 class CsvScanner:
-    """The shape of the records of one file."""
+    """Scans records with one delimiter and one set of columns: those of a file, or of a topic's messages."""
 
     delimiter: str
     positions: dict[str, int]
@@ -56,26 +59,30 @@ class CsvScanner:
     width: int
     """How many cells a record has, not counting empty ones at its end."""
     padded_width: int
-    """How many it may have with them."""
+    """The most cells that a record may have, counting empty ones at its end."""
     header: bytes = b""
     """A line to skip wherever it appears, as in files joined by `cat`."""
 
-    def scan(self, block: Block, at: int, fences: I64 = _NO_FENCES) -> Scanned:
-        """The records from `at` on; or with `fences`, one record between each two of those offsets."""
+    def scan(self, block: Block, at: int, message_bounds: I64 = _NO_MESSAGES) -> Scanned:
+        """Reads the records from the offset `at` on.
+
+        For messages, `message_bounds` gives the offset at which each starts, and the end of the last.
+        Each message then gives exactly one record, and cannot affect the next.
+        """
         slots = np.full(self.padded_width, -1, np.int64)
         cells = sorted(set(self.positions.values()))
         slots[cells] = range(len(cells))
-        spans = Spans(block.data, len(cells), len(fences) - 1 if len(fences) else BATCH_ROWS)
+        spans = Spans(block.data, len(cells), len(message_bounds) - 1 if len(message_bounds) else BATCH_ROWS)
         lines, widths = np.empty_like(spans.starts), np.empty_like(spans.starts)
         spans.size = _scan(
-            spans.data, at, block.end, block.is_last, fences,
+            spans.data, at, block.end, block.is_last, message_bounds,
             ord(self.delimiter), slots, self.width, np.frombuffer(self.header, np.uint8),
-            spans.starts, lines, widths, spans.verdicts, spans.kinds, spans.bounds,
+            spans.starts, lines, widths, spans.statuses, spans.kinds, spans.bounds,
         )  # fmt: skip
         unread = spans.unread()
-        is_skipped = spans.verdicts[unread] <= _HEADER
+        is_skipped = spans.statuses[unread] <= _HEADER
         faults: Faults = {
-            row: _REASONS.get(int(spans.verdicts[row])) or self._wrong_width(int(widths[row]))
+            row: _REASONS.get(int(spans.statuses[row])) or self._wrong_width(int(widths[row]))
             for row in unread[~is_skipped].tolist()
         }
         columns = {name: spans.texts(int(slots[cell]), name, faults) for name, cell in self.positions.items()}
@@ -110,7 +117,7 @@ def _ends_cell(character: int, delimiter: int) -> bool:
 
 @inline
 def _quoted(data: U8, start: int, end: int, is_last: bool, delimiter: int) -> tuple[int, int, int, int]:
-    """For the quoted text from `start`: a verdict, its closing quote, its kind and its line breaks."""
+    """Reads a quoted cell. Returns a status, its closing quote's offset, its kind and its line breaks."""
     at, kind, breaks = start, TEXT, 0
     while True:
         at = find(data, at, QUOTE, QUOTE)
@@ -132,14 +139,14 @@ def _quoted(data: U8, start: int, end: int, is_last: bool, delimiter: int) -> tu
 
 @inline
 def _cell(data: U8, at: int, end: int, is_last: bool, delimiter: int) -> tuple[int, int, int, int, int, int]:
-    """A verdict; the cell's kind, start, stop and line breaks; and the offset of what ends it."""
+    """Returns a status, the cell's kind, start, stop and number of line breaks, and the offset after it."""
     if byte(data, at) == QUOTE:
-        verdict, stop, kind, breaks = _quoted(data, at + 1, end, is_last, delimiter)
-        if verdict == _GOOD:
-            return verdict, kind, at + 1, stop, breaks, _past_blanks(data, stop + 1, delimiter)
+        status, stop, kind, breaks = _quoted(data, at + 1, end, is_last, delimiter)
+        if status == _GOOD:
+            return status, kind, at + 1, stop, breaks, _past_blanks(data, stop + 1, delimiter)
         # Most writers of TSV do not quote, so there a stray quote is just a character.
-        if verdict == _UNFINISHED or delimiter != TAB:
-            return verdict, kind, at, at, 0, at
+        if status == _UNFINISHED or delimiter != TAB:
+            return status, kind, at, at, 0, at
     after = find(data, at, delimiter, delimiter)
     while not _ends_cell(byte(data, after), delimiter):
         after = find(data, after + 1, delimiter, delimiter)
@@ -163,7 +170,7 @@ def _scan(
     at: int,
     end: int,
     is_last: bool,
-    fences: I64,
+    message_bounds: I64,
     delimiter: int,
     slots: I64,
     width: int,
@@ -171,47 +178,51 @@ def _scan(
     starts: MutI64,
     lines: MutI64,
     widths: MutI64,
-    verdicts: MutU8,
+    statuses: MutU8,
     kinds: MutU8,
     bounds: MutI64,
 ) -> int:
-    """Returns the number of records. `data[end - 1]`, and the byte before each later fence, ends a line."""
-    capacity, row, line = len(verdicts), 0, 0
-    while row < capacity and (len(fences) or at < end):
-        if len(fences):
-            at, end = fences[row], fences[row + 1]
+    """Fills in the arrays from `starts` on, which `Spans` describes, and returns the number of records.
+
+    `slots` gives each column's place among the wanted ones, or -1. `data[end - 1]` must be a line end, and so
+    must the last byte of each message: that is what stops every loop here from leaving the data.
+    """
+    capacity, row, line = len(statuses), 0, 0
+    while row < capacity and (len(message_bounds) or at < end):
+        if len(message_bounds):
+            at, end = message_bounds[row], message_bounds[row + 1]
         starts[row], lines[row] = at, line
         first = cursor = past_byte_order_mark(data, at)
         cells = filled = breaks = 0
         while True:
             cursor = _past_blanks(data, cursor, delimiter)
-            verdict, kind, start, stop, inside, cursor = _cell(data, cursor, end, is_last, delimiter)
+            status, kind, start, stop, inside, cursor = _cell(data, cursor, end, is_last, delimiter)
             if cells < len(slots) and slots[cells] >= 0:
                 index = slots[cells] * capacity + row
                 kinds[index] = kind if stop > start else NULL
                 bounds[2 * index], bounds[2 * index + 1] = start, stop
             cells, breaks = cells + 1, breaks + inside
             filled = cells if stop > start else filled
-            if verdict != _GOOD or is_line_end(byte(data, cursor)):
+            if status != _GOOD or is_line_end(byte(data, cursor)):
                 break
             cursor += delimiter != SPACE
         if delimiter == SPACE and byte(data, first) == _HASH and byte(data, first + 1) <= SPACE:
             # Where blanks divide cells, the words of a comment could pass for a row.
-            verdict = _EMPTY
-        if verdict == _UNFINISHED:
+            status = _EMPTY
+        if status == _UNFINISHED:  # The record goes on in the next block.
             break
-        if verdict != _GOOD:
+        if status != _GOOD:  # Only its first line is rejected.
             cursor, breaks = first, 0
         elif _is_empty(data, first, cursor, filled, width):
-            verdict = _EMPTY
+            status = _EMPTY
         elif cursor - first == len(header) and same_bytes(data, first, header, 0, len(header)):
-            verdict = _HEADER
+            status = _HEADER
         elif not filled <= width <= cells <= len(slots):
-            verdict = _WRONG_WIDTH
+            status = _WRONG_WIDTH
         at, line = next_line(data, cursor), line + breaks + 1
-        if len(fences) and at < end and verdict < _UNCLOSED:
-            verdict = _SEVERAL
-        verdicts[row], widths[row] = verdict, cells
+        if len(message_bounds) and at < end and status < _UNCLOSED:
+            status = _SEVERAL
+        statuses[row], widths[row] = status, cells
         row += 1
     starts[row], lines[row] = at, line
     return row

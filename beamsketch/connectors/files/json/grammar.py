@@ -1,6 +1,7 @@
 """The kernel that walks a line of JSON (RFC 8259, plus the NaN and Infinity that Python writes).
 
-Each step takes an offset and returns the one after what it read, or -1. None reads past the line's end.
+Each step takes an offset, and returns the offset after what it read, or -1 if the text is not valid. No step
+moves past the end of the line. The wanted names form a tree of keys, whose nodes `JsonScanner` numbers.
 """
 
 import numpy as np
@@ -37,13 +38,13 @@ _TRUE, _FALSE, _NULL, _NAN, _INFINITY = (
     u64(int.from_bytes(word, "little")) for word in (b"true", b"false", b"null", b"NaN", b"Infinity")
 )
 _IS_ESCAPE = np.isin(np.arange(256), list(b'"\\/bfnrt'))
-# In place of a node: a value that no name reaches, and an open array.
+# These stand in for a node of the tree: for a value that no wanted name leads to, and for an array.
 _UNWANTED, _ARRAY = -1, -2
 
 
 @inline
 def _string(data: U8, at: int) -> tuple[int, int]:
-    """From just inside a string, its closing quote and its kind."""
+    """Reads a string from just after its opening quote. Returns its closing quote's offset and its kind."""
     kind = TEXT
     while True:
         at = find(data, at, QUOTE, BACKSLASH)
@@ -93,7 +94,10 @@ def _bare_value(data: U8, at: int) -> tuple[int, int]:
 
 @inline
 def _child(parent: int, text: U8, at: int, size: int, edges: I64, keys: U8) -> int:
-    """The node that a key leads to. An edge is a parent, its key's size and offset in `keys`, and a child."""
+    """The node below `parent` for the key `text[at : at + size]`.
+
+    Each edge is four numbers: the parent, the size of its key, the key's offset in `keys`, and the child.
+    """
     for edge in range(0, len(edges), 4):
         fits = edges[u64(edge + 1)] == size and edges[u64(edge)] == parent
         if fits and same_bytes(text, at, keys, edges[u64(edge + 2)], size):
@@ -102,7 +106,7 @@ def _child(parent: int, text: U8, at: int, size: int, edges: I64, keys: U8) -> i
 
 
 @inline
-def _key(data: U8, at: int, parent: int, edges: I64, keys: U8, spare: MutU8) -> tuple[int, int]:
+def _key(data: U8, at: int, parent: int, edges: I64, keys: U8, key_buffer: MutU8) -> tuple[int, int]:
     """Reads a key and its colon. Also returns the node of the value that follows."""
     if byte(data, at) != QUOTE:
         return -1, _UNWANTED
@@ -112,8 +116,8 @@ def _key(data: U8, at: int, parent: int, edges: I64, keys: U8, spare: MutU8) -> 
     node = _UNWANTED
     if parent >= 0 and kind == TEXT:
         node = _child(parent, data, at + 1, stop - at - 1, edges, keys)
-    elif parent >= 0 and stop - at <= len(spare):
-        node = _child(parent, spare, 0, unescape(data, at + 1, stop, spare, 0), edges, keys)
+    elif parent >= 0 and stop - at <= len(key_buffer):
+        node = _child(parent, key_buffer, 0, unescape(data, at + 1, stop, key_buffer, 0), edges, keys)
     at = past_blanks(data, stop + 1)
     return past_blanks(data, at + 1) if byte(data, at) == _COLON else -1, node
 
@@ -126,13 +130,13 @@ def _object(
     keys: U8,
     slots: I64,
     opened: MutI64,
-    spare: MutU8,
+    key_buffer: MutU8,
     row: int,
     capacity: int,
     kinds: MutU8,
     bounds: MutI64,
 ) -> tuple[int, int]:
-    """Walks the object at `at`, noting its wanted values. Returns a verdict and where it stopped."""
+    """Walks the object at `at`, noting its wanted values. Returns a status and where it stopped."""
     depth = node = 0
     while True:
         start, first, is_open = at, byte(data, at), False
@@ -166,7 +170,7 @@ def _object(
                 return INVALID, at
         node = _UNWANTED
         if opened[u64(depth - 1)] != _ARRAY:
-            at, node = _key(data, at, opened[u64(depth - 1)], edges, keys, spare)
+            at, node = _key(data, at, opened[u64(depth - 1)], edges, keys, key_buffer)
             if at < 0:
                 return INVALID, start
 
@@ -180,24 +184,27 @@ def scan(
     keys: U8,
     slots: I64,
     starts: MutI64,
-    verdicts: MutU8,
+    statuses: MutU8,
     kinds: MutU8,
     bounds: MutI64,
 ) -> int:
-    """Returns the number of lines read. `data[end - 1]` ends a line."""
+    """Fills in the arrays from `starts` on, which `Spans` describes, and returns the number of lines.
+
+    `slots` gives each node's place among the wanted fields, or -1. `data[end - 1]` must be a line end.
+    """
     opened = np.empty(MAX_DEPTH, np.int64)
-    # An escape takes at most six bytes for one, so a longer key is none of ours.
-    spare = np.empty(6 * len(keys) + 1, np.uint8)
-    capacity, row = len(verdicts), 0
+    # An escape takes at most six bytes for one, so a longer key cannot be a wanted one.
+    key_buffer = np.empty(6 * len(keys) + 1, np.uint8)
+    capacity, row = len(statuses), 0
     while row < capacity and at < end:
         starts[row] = at
         at = past_blanks(data, past_byte_order_mark(data, at))
         if byte(data, at) == _OPEN_OBJECT:
-            verdicts[row], at = _object(
-                data, at, edges, keys, slots, opened, spare, row, capacity, kinds, bounds
+            statuses[row], at = _object(
+                data, at, edges, keys, slots, opened, key_buffer, row, capacity, kinds, bounds
             )
         else:
-            verdicts[row] = EMPTY if is_line_end(byte(data, at)) else INVALID
+            statuses[row] = EMPTY if is_line_end(byte(data, at)) else INVALID
         at, row = next_line(data, at), row + 1
     starts[row] = at
     return row

@@ -1,4 +1,8 @@
-"""Checks each line against the grammar of JSON, and finds the fields that a job names."""
+"""Checks each line against the grammar of JSON, and finds the fields that a job names.
+
+Arrow's JSON reader takes three times as long, fails a whole file for one bad line or one value of another
+type, and rounds integers beyond 64 bits. `python -m benchmarks readers` compares the two.
+"""
 
 import itertools
 import json
@@ -29,13 +33,14 @@ from beamsketch.connectors.files.spans import (
 
 
 class JsonScanner:
-    """The fields to read. `a.b` is the key `b` of the object at `a`, or a key with a dot in it."""
+    """Reads named fields. `a.b` is the key `b` of the object at `a`, or a key with a dot in it."""
 
     def __init__(self, names: Sequence[str]) -> None:
         self._names = tuple(names)
         self.seen: set[str] = set()
         """The names that some line has had so far."""
-        # A node for each leading part of a name, and an edge for each run of parts that could be one key.
+        # The names form a tree with a node for each prefix: a, a.b and a.b.c. Since a key may contain dots,
+        # each node has an edge to every node below it: from a, the key "b.c" leads straight to a.b.c.
         nodes: dict[tuple[str, ...], int] = {(): 0}
         edges: dict[tuple[int, bytes], int] = {}
         for parts in (tuple(name.split(".")) for name in names):
@@ -56,12 +61,12 @@ class JsonScanner:
         spans = Spans(block.data, len(self._names), most_lines)
         spans.size = grammar.scan(
             spans.data, at, block.end, self._edges, self._keys, self._slots,
-            spans.starts, spans.verdicts, spans.kinds, spans.bounds,
+            spans.starts, spans.statuses, spans.kinds, spans.bounds,
         )  # fmt: skip
         unread = spans.unread()
-        is_empty = spans.verdicts[unread] == EMPTY
+        is_empty = spans.statuses[unread] == EMPTY
         faults = {
-            row: _explain(block.data[spans.starts[row] : spans.starts[row + 1]], int(spans.verdicts[row]))
+            row: _explain(block.data[spans.starts[row] : spans.starts[row + 1]], int(spans.statuses[row]))
             for row in unread[~is_empty].tolist()
         }
         columns = {name: self._column(spans, slot, faults) for slot, name in enumerate(self._names)}
@@ -109,8 +114,8 @@ class JsonScanner:
         return cells
 
 
-def _explain(line: bytes, verdict: int) -> str:
-    if verdict == TOO_DEEP:
+def _explain(line: bytes, status: int) -> str:
+    if status == TOO_DEEP:
         return f"the JSON is nested more than {MAX_DEPTH} deep"
     text = line.decode(errors="replace").removeprefix("\ufeff").rstrip("\r\n")
     try:

@@ -63,9 +63,9 @@ class AccessLog:
 
     def _scan(self, block: Block, at: int) -> Scanned:
         spans = Spans(block.data, len(COLUMNS), BATCH_ROWS // 2)
-        spans.size = _scan(spans.data, at, block.end, spans.starts, spans.verdicts, spans.kinds, spans.bounds)
+        spans.size = _scan(spans.data, at, block.end, spans.starts, spans.statuses, spans.kinds, spans.bounds)
         unread = spans.unread()
-        is_empty = spans.verdicts[unread] == _EMPTY
+        is_empty = spans.statuses[unread] == _EMPTY
         reason = "the line is not in the common or the combined log format"
         faults: Faults = dict.fromkeys(unread[~is_empty].tolist(), reason)
         columns: dict[str, Column] = {}
@@ -124,20 +124,20 @@ def _request_parts(data: U8, start: int, stop: int) -> tuple[int, int]:
 
 
 @kernel
-def _scan(data: U8, at: int, end: int, starts: MutI64, verdicts: MutU8, kinds: MutU8, bounds: MutI64) -> int:
+def _scan(data: U8, at: int, end: int, starts: MutI64, statuses: MutU8, kinds: MutU8, bounds: MutI64) -> int:
     """Returns the number of lines read. `data[end - 1]` ends a line."""
-    capacity, row = len(verdicts), 0
+    capacity, row = len(statuses), 0
     while row < capacity and at < end:
         starts[row] = at
         at = past_blanks(data, past_byte_order_mark(data, at))
-        verdict = _EMPTY if is_line_end(byte(data, at)) or byte(data, at) == _HASH else _GOOD
-        for field in range(_USER_AGENT + 1 if verdict == _GOOD else 0):
+        status = _EMPTY if is_line_end(byte(data, at)) or byte(data, at) == _HASH else _GOOD
+        for field in range(_USER_AGENT + 1 if status == _GOOD else 0):
             # The common format ends here. Servers are often set to log more after either format.
             if field == _REFERER and byte(data, at) != QUOTE:
                 break
             start, stop, at = _field(data, at, field)
             if stop < 0 or byte(data, at) > SPACE:
-                verdict = _MALFORMED
+                status = _MALFORMED
                 break
             _note(data, start, stop, field * capacity + row, kinds, bounds)
             method, path = _request_parts(data, start, stop) if field == _REQUEST else (-1, -1)
@@ -146,6 +146,6 @@ def _scan(data: U8, at: int, end: int, starts: MutI64, verdicts: MutU8, kinds: M
                 _note(data, method + 1, path, _PATH * capacity + row, kinds, bounds)
                 _note(data, path + 1, stop, _PROTOCOL * capacity + row, kinds, bounds)
             at = past_blanks(data, at)
-        verdicts[row], at, row = verdict, next_line(data, at), row + 1
+        statuses[row], at, row = status, next_line(data, at), row + 1
     starts[row] = at
     return row
