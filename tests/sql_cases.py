@@ -5,13 +5,13 @@ from pathlib import Path
 
 import pytest
 
-from beamsketch.connectors.files.output.formats import Table
+from beamsketch.connectors.files.output.columns import schema_of
 from beamsketch.connectors.sql.table import SqlTable
-from beamsketch.pipelines.outputs import columns_of
 from tests import exact
+from tests.batches import batch_of
 from tests.running import write_jsonl
 
-COLUMNS = columns_of("results", ["site"])
+COLUMNS = schema_of("results", ["site"])
 YEAR_1, YEAR_10000 = -62_135_596_800, 253_402_300_800
 
 
@@ -31,7 +31,7 @@ class SqlCases:
         sink.check(COLUMNS)
 
         def run(rows, sessions=False):
-            sink.write(Table(COLUMNS, rows, sessions=sessions))
+            sink.write(batch_of(rows, ["site"], sessions=sessions))
             stored = query("beamsketch", "site, item, estimate")
             return sorted((row["site"] or "", row["item"], row["estimate"]) for row in stored)
 

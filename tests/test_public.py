@@ -13,9 +13,8 @@ from pathlib import Path
 import click
 
 from beamsketch.cli import beamsketch
-from beamsketch.pipelines import rejects
+from beamsketch.connectors.files.output.columns import schema_of
 from beamsketch.pipelines.job.schema import job_schema
-from beamsketch.pipelines.outputs import columns_of
 
 PACKAGES = ("sketches", "sampling", "sequential", "transforms", "connectors", "pipelines")
 
@@ -72,8 +71,8 @@ def interface():
     for metric in schema["properties"]["metrics"]["anyOf"][0]["oneOf"]:
         yield f"job file: kind {metric['properties']['kind']['const']}"
     for content in ("results", "sketches", "datasketches"):
-        yield f"columns of {content}: {' '.join(columns_of(content, ['KEY']))}"
-    yield f"columns of rejects: {' '.join(rejects.COLUMNS)}"
+        yield f"columns of {content}: {' '.join(schema_of(content, ['KEY']).names)}"
+    yield f"columns of rejects: {' '.join(schema_of('rejects').names)}"
 
 
 def test_nothing_public_is_lost_or_added_unawares():

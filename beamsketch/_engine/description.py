@@ -75,8 +75,7 @@ class Description:
 
         Equal metadata give the same object, so its sketches must not be changed.
         """
-        metadata = schema.metadata or {}
-        encoded = metadata.get(DESCRIPTION_KEY, metadata.get(FILE_KEY))
+        encoded = encoded_description(schema)
         return None if encoded is None else _decode(encoded)
 
     def _stored_fields(self) -> dict[str, Any]:
@@ -92,6 +91,11 @@ class Description:
             "origins": self.origins,
             "stream": self.stream,
         }
+
+
+def encoded_description(schema: pa.Schema) -> bytes | None:
+    metadata: Mapping[bytes, bytes] = schema.metadata or {}
+    return metadata.get(DESCRIPTION_KEY, metadata.get(FILE_KEY))
 
 
 def content_of(schema: pa.Schema) -> Content | None:

@@ -165,7 +165,7 @@ def connected(**flags: Any) -> int:
 @click.option("-o", "--output", required=True, metavar="PATH", help="The graph file to write.")
 def convert(**flags: Any) -> None:
     """Store a graph once, in a file that the checks can map."""
-    from beamsketch.connectors.files.output.staging import Draft, refuse_overwriting
+    from beamsketch.connectors.files.output.staging import StagedFile, refuse_overwriting
     from beamsketch.connectors.files.plan import match
     from beamsketch.connectors.files.storage import is_remote
 
@@ -173,14 +173,14 @@ def convert(**flags: Any) -> None:
     if target == "-" or target.startswith("/dev/") or is_remote(target):
         raise UsageError(f"cannot write {target}: only a local file can be mapped")
     refuse_overwriting([target], match([flags["path"]]))
-    draft = Draft.begin(target, "graph")
+    staged = StagedFile.begin(target, "graph")
     try:
         graph = _graph(flags).data
-        with draft.explained(), draft._open() as file:
+        with staged.explained(), staged.open() as file:
             graph.write(file)
-        draft.publish()
+        staged.publish()
     finally:
-        draft.discard()
+        staged.discard()
     say(f"{_size(graph)} written to {target}")
 
 

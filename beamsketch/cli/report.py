@@ -11,7 +11,7 @@ from beamsketch.cli.console import say
 @click.option("--debug", is_flag=True, help="Show tracebacks.")
 def report(paths: tuple[str, ...], output: str, debug: bool) -> None:
     """Make one page of charts from result files, folders or globs. It opens offline."""
-    from beamsketch.pipelines.report.command import write_report
+    from beamsketch.pipelines.report import write_report
 
     write_report(paths, output)
     say(f"The report is {output}")

@@ -9,6 +9,7 @@ from typing import Any
 _MODULES: dict[str, str] = {
     "ReadFiles": "files.source",
     "ReadKafka": "kafka.source",
+    "WriteResults": "write",
 }
 """The module of each public name, within this package."""
 

@@ -1,40 +1,46 @@
-"""Sinks that are not files.
+"""Sinks that are not files: topics and databases.
 
-Each takes tables of results, and may be given the same one again after a crash.
+Each takes sorted batches of results, and may be given the same rows again after a crash.
 """
 
 import abc
-from collections.abc import Mapping
 from typing import Any
 
 import apache_beam as beam
+import pyarrow as pa
 
-from beamsketch.connectors.files.output.formats import Table
+from beamsketch._errors import DataError
+from beamsketch.connectors.files.output.columns import key_names, schema_of
 
 
-class Service(abc.ABC):
+class ServiceSink(abc.ABC):
     @property
     def files(self) -> list[str]:
         """The local files that it writes."""
         return []
 
     @abc.abstractmethod
-    def writer(self, columns: Mapping[str, type]) -> Any:
-        """A PTransform that takes `Table`s."""
+    def writer(self, schema: pa.Schema | None, *, may_connect: bool) -> Any:
+        """A PTransform that takes the batches. `schema` has their columns' names, where those are known.
+
+        If it `may_connect`, it raises now for whatever would keep the rows from being written.
+        """
 
 
-class Connection(Service):
-    """A service that we speak to ourselves. It is pickled unconnected, and connects on first use."""
+class ConnectedSink(ServiceSink):
+    """A sink with a client of its own. It is pickled unconnected, and connects on first use."""
 
-    def writer(self, columns: Mapping[str, type]) -> Any:
+    def writer(self, schema: pa.Schema | None, *, may_connect: bool) -> Any:
+        if may_connect:
+            self.check(schema)
         return beam.ParDo(_Write(self))
 
     @abc.abstractmethod
-    def check(self, columns: Mapping[str, type]) -> None:
-        """Raises if it cannot be written, before any work starts. Leaves no connection open."""
+    def check(self, schema: pa.Schema | None) -> None:
+        """Raises if it cannot be written. Leaves no connection open."""
 
     @abc.abstractmethod
-    def write(self, table: Table) -> None:
+    def write(self, batch: pa.RecordBatch) -> None:
         """Returns once the service has the rows."""
 
     @abc.abstractmethod
@@ -42,11 +48,23 @@ class Connection(Service):
 
 
 class _Write(beam.DoFn):
-    def __init__(self, connection: Connection) -> None:
-        self._connection = connection
+    def __init__(self, sink: ConnectedSink) -> None:
+        self._sink = sink
 
-    def process(self, table: Table) -> None:
-        self._connection.write(table)
+    def process(self, batch: pa.RecordBatch) -> None:
+        require_results(batch.schema)
+        self._sink.write(batch)
 
     def teardown(self) -> None:
-        self._connection.close()
+        self._sink.close()
+
+
+def require_results(schema: pa.Schema) -> None:
+    wanted = schema_of("results").names
+    if (
+        "metric" not in schema.names
+        or [name for name in schema.names if name not in key_names(schema)] != wanted
+    ):
+        raise DataError(
+            f"a database or topic takes the columns of results, and a batch has {', '.join(schema.names)}"
+        )

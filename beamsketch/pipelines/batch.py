@@ -3,28 +3,27 @@
 import contextlib
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import apache_beam as beam
 
+from beamsketch._engine.description import Description
 from beamsketch._engine.partials import Partials
 from beamsketch._engine.recount import Doubt, DoubtId, Recount, doubts_of, settle
 from beamsketch._engine.summary import Summary
 from beamsketch._engine.validator import RowValidator
 from beamsketch._engine.windows import merges
 from beamsketch._rows.rejects import rejects_batch
-from beamsketch._rows.rows import Reject
 from beamsketch._rows.spec import RowSpec
-from beamsketch.connectors.files.output.staging import Draft
 from beamsketch.connectors.files.plan import match
-from beamsketch.connectors.files.sketches.sketch_file import Description
 from beamsketch.connectors.progress import ProgressReporter
+from beamsketch.pipelines.group_batches import sliding_of, write_groups
 from beamsketch.pipelines.job.model import Job
 from beamsketch.pipelines.job_source import read_bounded
 from beamsketch.pipelines.launch.local_options import refuse_unknown
 from beamsketch.pipelines.launch.runners import Engine
-from beamsketch.pipelines.outputs import Layout, WriteDrafts, drafting, sliding_of
-from beamsketch.pipelines.rejects import RejectPart, gathering
+from beamsketch.pipelines.outputs import bounded_sinks
 from beamsketch.transforms.arrow_batches import of_arrow_batches
 from beamsketch.transforms.shuffle import NAMESPACE, MergePacks, in_global_window, with_empty_answer
 
@@ -41,50 +40,38 @@ def run_batch(job: Job, watch: ProgressReporter, protected: Sequence[str] = ()) 
         scratch = stack.enter_context(
             tempfile.TemporaryDirectory(prefix="beamsketch-", ignore_cleanup_errors=True)
         )
-        drafts = stack.enter_context(drafting(job, job.rejects, [*match(options.paths), *protected], scratch))
-        rejects = drafts.files["rejects"][0] if "rejects" in drafts.files else None
+        sinks = stack.enter_context(bounded_sinks(job, job.rejects, [*match(options.paths), *protected]))
+        rejects = job.rejects is not None
         watch_name = stack.enter_context(watch.reachable())
         pipeline = engine.pipeline()
         read = pipeline | "Read" >> read_bounded(job, scratch=scratch, reporter=watch_name)
         rows = read["rows"] if rejects else read
         source = rows.beamsketch_source
-        stack.enter_context(gathering(rejects, 1))
-        first_pass = _FirstPass(summary, spec, rejects is not None, engine.in_process)
+        first_pass = _FirstPass(summary, spec, rejects, engine.in_process)
         built = rows | "BuildPartials" >> beam.ParDo(first_pass).with_outputs("rejects", main="packs")
         packs = built.packs
         packs.element_type = beam.typehints.Tuple[int, bytes]
         if rejects:
             bad = (read["rejects"], of_arrow_batches(built.rejects)) | "Rejects" >> beam.Flatten()
-            (
-                bad
-                | "AllRejects" >> beam.combiners.ToList()
-                | "WriteRejects" >> beam.Map(_write_rejects, rejects)
-            )
+            sinks.write("rejects", bad)
         groups = with_empty_answer(packs, summary) | MergePacks(
             summary.windows, strict=True, spill_to=scratch if engine.in_process else None
         )
-        layout = Layout(describe(summary, spec), summary.labelled, source.inputs, merges(summary.windows))
+        description = replace(describe(summary, spec), inputs=source.inputs, sessions=merges(summary.windows))
+        results = groups
         if job.verify:
-            again = pipeline | "ReadAgain" >> source.read_again()
-            verified = _verified(groups, again, _SecondPass(summary, spec))
-            verified | "WriteResults" >> WriteDrafts(layout, drafts, ["results"])
-            groups | "WriteSketches" >> WriteDrafts(layout, drafts, ["sketches", "datasketches"])
-        else:
-            groups | "Write" >> WriteDrafts(layout, drafts, ["results", "sketches", "datasketches"])
-        drafts.counters.update(engine.run(pipeline))
-        return drafts.counters
+            results = _verified(
+                groups, pipeline | "ReadAgain" >> source.read_again(), _SecondPass(summary, spec)
+            )
+        write_groups(results, sinks, description, summary.labelled, ["results"])
+        write_groups(groups, sinks, description, summary.labelled, ["sketches", "datasketches"])
+        sinks.counters.update(engine.run(pipeline))
+        return sinks.counters
 
 
 def describe(summary: Summary, spec: RowSpec) -> Description:
     metrics = {(metric.name, metric.column): metric.empty for metric in summary.metrics}
     return Description(summary.by, metrics, spec.weight, sliding_of(summary.windows))
-
-
-def _write_rejects(batches: list[Any], draft: Draft) -> None:
-    rows = sorted((row for batch in batches for row in batch.to_pylist()), key=lambda row: row["_position"])
-    with contextlib.closing(RejectPart(draft, 0)) as part:
-        for row in rows:
-            part.write(Reject(*row.values()))
 
 
 class _FirstPass(beam.DoFn):

@@ -8,6 +8,7 @@ from typing import Any
 
 import apache_beam as beam
 
+from beamsketch._engine.description import Description
 from beamsketch._engine.packs import Pack
 from beamsketch._engine.regroup import Regrouper, labelled
 from beamsketch._engine.results import key_columns
@@ -16,15 +17,16 @@ from beamsketch._engine.windows import Given, Whole, Windows, parse_windows
 from beamsketch._errors import DataError, UsageError, suggest
 from beamsketch.connectors import progress as watches
 from beamsketch.connectors.files.distribute import DistributeSplits
-from beamsketch.connectors.files.output.staging import identity
 from beamsketch.connectors.files.plan import match
 from beamsketch.connectors.files.sketches.last_panes import without_replaced_panes
-from beamsketch.connectors.files.sketches.sketch_file import Description, SketchFile
+from beamsketch.connectors.files.sketches.repeats import refuse_repeats
+from beamsketch.connectors.files.sketches.sketch_file import SketchFile
 from beamsketch.connectors.progress import ProgressReporter
+from beamsketch.pipelines.group_batches import rows_of, sliding_of, write_groups
 from beamsketch.pipelines.job.model import Rollup
 from beamsketch.pipelines.launch.local_options import refuse_unknown
 from beamsketch.pipelines.launch.runners import Engine
-from beamsketch.pipelines.outputs import Layout, WriteDrafts, drafting, sliding_of
+from beamsketch.pipelines.outputs import bounded_sinks
 from beamsketch.sketches import Sketch
 from beamsketch.transforms.shuffle import NAMESPACE, MergePacks, in_global_window
 
@@ -47,11 +49,11 @@ def run_rollup(
         scratch = stack.enter_context(
             tempfile.TemporaryDirectory(prefix="beamsketch-", ignore_cleanup_errors=True)
         )
-        drafts = stack.enter_context(drafting(job, None, paths, scratch))
+        sinks = stack.enter_context(bounded_sinks(job, None, paths))
         files = [SketchFile.open(path) for path in paths]
         if not files:
             raise UsageError(f"there are no files in {', '.join(job.paths)}")
-        _refuse_repeats(files)
+        refuse_repeats(files)
         files = without_replaced_panes(files)
         description = _describe(files, job, windows, only)
         if any(file.description.sliding for file in files):
@@ -70,8 +72,7 @@ def run_rollup(
         if not description.by and isinstance(windows, Whole):
             packs = (packs, pipeline | "NoRows" >> _empty_answer(description)) | beam.Flatten()
         groups = packs | MergePacks(windows, strict=True, spill_to=scratch if engine.in_process else None)
-        write = WriteDrafts(Layout(description, labelled), drafts, ["results", "sketches", "datasketches"])
-        (groups if then is None else groups | "Then" >> then) | "Write" >> write
+        write_groups(groups if then is None else groups | "Then" >> then, sinks, description, labelled)
         return engine.run(pipeline)
 
 
@@ -95,7 +96,7 @@ class _Regroup(beam.DoFn):
         file, group = place
         with watches.working(self._watch_name) as watch:
             watch.check()
-            rows = file.read(group, self._description.by)
+            rows = rows_of(file.read(group, self._description.by))
             if unknown := {row[-4:-2] for row in rows} - set(file.description.metrics):
                 raise DataError(
                     f"{file.path} has rows of the metric {unknown.pop()}, which its metadata lacks"
@@ -110,24 +111,6 @@ class _Regroup(beam.DoFn):
 
     def finish_bundle(self) -> Iterator[Any]:
         return in_global_window(self._regrouper.finish())
-
-
-def _refuse_repeats(files: Sequence[SketchFile]) -> None:
-    seen: dict[object, str] = {}
-    holders: dict[str, SketchFile] = {}
-    for file in files:
-        if (same := identity(file.path)) in seen:
-            also = "" if seen[same] == file.path else f", also as {seen[same]}"
-            raise UsageError(f"{file.path} is given twice{also}: its rows would count twice")
-        seen[same] = file.path
-        stream = file.description.stream
-        for origin in file.description.origins:
-            other = holders.setdefault(origin, file)
-            if other is not file and (stream is None or stream != other.description.stream):
-                raise UsageError(
-                    f"{other.path} and {file.path} hold the same rows, which would count twice: one is a "
-                    "copy or a roll-up of the other, or the same run made both. Leave one out"
-                )
 
 
 def _refuse_overlaps(files: Sequence[SketchFile], wanted: tuple[Any, ...] | None) -> None:

@@ -4,7 +4,7 @@ import fnmatch
 import glob
 import hashlib
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -20,16 +20,15 @@ from beamsketch._errors import UsageError
 from beamsketch._rows.rejects import rejects_batch
 from beamsketch._rows.spec import RowSpec
 from beamsketch.connectors.files.output.formats import STANDARD_OUTPUT
-from beamsketch.connectors.files.output.staging import refuse_overwriting
 from beamsketch.connectors.files.storage import is_remote
 from beamsketch.connectors.reading import REJECTS
 from beamsketch.pipelines.batch import describe
+from beamsketch.pipelines.group_batches import write_groups
 from beamsketch.pipelines.job.model import Job
 from beamsketch.pipelines.job_source import read_live
 from beamsketch.pipelines.launch.runners import Engine
-from beamsketch.pipelines.outputs import Layout, check_services, send_to
-from beamsketch.pipelines.pane_outputs import WritePanes, WriteRejects, for_workers
-from beamsketch.pipelines.targets import Target, file_targets, services_of
+from beamsketch.pipelines.outputs import stream_sinks
+from beamsketch.pipelines.targets import file_targets
 from beamsketch.transforms.live import FirePanes, fingerprint
 from beamsketch.transforms.shuffle import NAMESPACE, in_global_window
 
@@ -41,18 +40,16 @@ def run_stream(job: Job) -> dict[str, int]:
     engine.require_reach([*job.source.path, job.rejects])
     pipeline = engine.pipeline()
     read = pipeline | "Read" >> read_live(job, connect=not engine.is_dry_run)
-    summarize_stream(read, job, check=not engine.is_dry_run)
+    summarize_stream(read, job)
     return engine.run(pipeline)
 
 
-def summarize_stream(read: Any, job: Job, *, check: bool = True) -> None:
+def summarize_stream(read: Any, job: Job) -> None:
     """All that follows the source, which has "rows" and "rejects"."""
     summary, spec = job.resolve()
     schedule = job.schedule(summary)
-    targets, services = file_targets(job, job.rejects), services_of(job)
-    refuse_overwriting([target.path for target in targets], [])
-    _refuse_reading_back(job, targets)
-    targets = list(map(for_workers, targets))
+    _refuse_reading_back(job)
+    sinks = stream_sinks(job, job.rejects)
     # The same for a job that is resumed or run again, whose panes then replace the earlier ones in a roll-up.
     name = repr(
         [
@@ -63,29 +60,25 @@ def summarize_stream(read: Any, job: Job, *, check: bool = True) -> None:
     description = replace(
         describe(summary, spec), stream=hashlib.blake2b(name.encode(), digest_size=12).hexdigest()
     )
-    layout = Layout(description, summary.labelled, sessions=merges(summary.windows))
-    if check:
-        check_services(services, layout)
+    description = replace(description, sessions=merges(summary.windows))
 
     build = beam.ParDo(_BuildPartials(summary, spec, schedule.shards))
     built = read["rows"] | "BuildPartials" >> build.with_outputs(REJECTS, main="packs")
     built.packs.element_type = beam.typehints.Tuple[int, bytes]
     panes = built.packs | FirePanes(summary, schedule, stamped=job.source.kind != "pubsub")
-    send_to(
-        services,
-        panes | "WritePanes" >> beam.ParDo(WritePanes(layout, targets)).with_output_types(Any),
-        layout,
-    )
+    write_groups(panes, sinks, description, summary.labelled)
     # Two steps and no Flatten, which Prism mishandles on unbounded input.
-    read["rejects"] | "WriteUnread" >> beam.ParDo(WriteRejects(targets))
-    built.rejects | "WriteRefused" >> beam.ParDo(WriteRejects(targets))
+    sinks.write("rejects", read["rejects"], "WriteUnread")
+    sinks.write("rejects", built.rejects, "WriteRefused")
 
 
-def _refuse_reading_back(job: Job, targets: Sequence[Target]) -> None:
+def _refuse_reading_back(job: Job) -> None:
     def resolved(path: str) -> str:
         return path if is_remote(path) else os.path.realpath(path)
 
-    written = [sink.path for sink in job.sinks] + [target.path for target in targets]
+    written = [sink.path for sink in job.sinks] + [
+        target.path for _, target in file_targets(job, job.rejects)
+    ]
     for followed in job.source.path:
         pattern = resolved(followed).rstrip("/")
         for path in written:

@@ -10,6 +10,7 @@ import pickle
 import secrets
 import shutil
 import struct
+import tempfile
 import threading
 import weakref
 from collections.abc import Iterator
@@ -139,6 +140,17 @@ def local_store(pipeline: Any) -> LocalStore | None:
         weakref.finalize(pipeline, _release, folder)
         _STORES[pipeline] = LocalStore(folder)
     return _STORES[pipeline]
+
+
+@contextlib.contextmanager
+def temporary_store() -> Iterator[LocalStore]:
+    """A store for one worker's own use, on any runner, with a budget of its own."""
+    folder = tempfile.mkdtemp(prefix="beamsketch-")
+    _MEMORIES[folder] = _Memory(MEMORY_BUDGET)
+    try:
+        yield LocalStore(folder)
+    finally:
+        _release(folder)
 
 
 def _release(folder: str) -> None:

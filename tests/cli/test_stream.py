@@ -11,14 +11,14 @@ from apache_beam.runners.direct.direct_runner import BundleBasedDirectRunner
 from apache_beam.testing.test_stream import TestStream
 from apache_beam.transforms.window import TimestampedValue
 
-from beamsketch.connectors.files.output.formats import Table
+from beamsketch.connectors.files.output.columns import schema_of
 from beamsketch.connectors.gcp.bigquery import bigquery_rows, bigquery_schema
 from beamsketch.connectors.gcp.pubsub import parse_published
 from beamsketch.pipelines.job.model import Job
 from beamsketch.pipelines.job_source import pubsub_parser
 from beamsketch.pipelines.launch.runner_options import choose_runner
-from beamsketch.pipelines.outputs import columns_of
 from beamsketch.pipelines.stream import summarize_stream
+from tests.batches import batch_of
 from tests.running import read_jsonl
 
 
@@ -174,10 +174,12 @@ def test_flink_checkpoints_unless_told_otherwise_or_the_job_is_to_end():
 
 
 def test_rows_for_bigquery_fit_their_schema():
-    columns = columns_of("results", ["user.id"])
+    columns = schema_of("results", ["user.id"])
     schema = {field["name"]: field["type"] for field in bigquery_schema(columns)["fields"]}
-    table = Table(columns, [(0, 60_000_000, 7, "top", "page", "x", 2, 2, 2, True, None, 2, 0, 0, "on_time")])
-    (row,) = bigquery_rows(table, list(schema))
+    batch = batch_of(
+        [(0, 60_000_000, 7, "top", "page", "x", 2, 2, 2, True, None, 2, 0, 0, "on_time")], ["user.id"]
+    )
+    (row,) = bigquery_rows(batch, list(schema))
     types = {"TIMESTAMP": str, "STRING": str, "FLOAT": float, "INTEGER": int, "BOOLEAN": bool}
     assert all(type(value) is types[schema[name]] for name, value in row.items())
     assert (row["window_end"], row["user_id"], set(schema) - set(row)) == (

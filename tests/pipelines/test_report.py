@@ -15,12 +15,12 @@ import pytest
 from selenium import webdriver
 from selenium.webdriver.support.ui import Select, WebDriverWait
 
-from beamsketch._engine.results import RESULT_COLUMNS
-from beamsketch.connectors.files.output.arrow import ARROW_TYPES
-from beamsketch.pipelines.report import selection
+from beamsketch._engine.description import FIELDS_AFTER_KEYS
+from beamsketch.connectors.files.report import selection
 from tests import exact
 from tests.running import write_jsonl
 
+RESULT_COLUMNS = {field.name: field.type for field in FIELDS_AFTER_KEYS["results"]}
 HOSTILE = [
     "</script><script>window.ran=1</script>",
     "<img src=x onerror='window.ran=1'>",
@@ -149,8 +149,7 @@ def hourly_results(hours, keys):
     key, hour = np.arange(size) % keys, np.arange(size) // keys
     given = {"metric": "distinct", "column": "user", "exact": False, "nulls": 0}
     columns = {
-        name: pa.repeat(pa.scalar(given.get(name), ARROW_TYPES[kind]), size)
-        for name, kind in RESULT_COLUMNS.items()
+        name: pa.repeat(pa.scalar(given.get(name), kind), size) for name, kind in RESULT_COLUMNS.items()
     }
     estimate = 2000.0 + hour % 24 * 100 + key
     columns |= {"estimate": estimate, "lower": estimate - 40, "upper": estimate + 40, "count": 5000 + key}

@@ -1,64 +1,65 @@
 """BigQuery as a sink, through Beam's own connector."""
 
-from collections.abc import Iterator, Mapping
+import math
+from collections.abc import Iterator
 from typing import Any
 
 import apache_beam as beam
-import numpy as np
+import pyarrow as pa
 
-from beamsketch._engine.clock import format_time
-from beamsketch._engine.results import as_floats, as_text
-from beamsketch.connectors.files.output.formats import Table, Time
+from beamsketch._errors import UsageError
+from beamsketch.connectors.files.output.columns import WINDOW_NAMES, key_names
+from beamsketch.connectors.files.output.text import column_cells
 from beamsketch.connectors.gcp.urls import bigquery_table, require_google
-from beamsketch.connectors.services import Service
+from beamsketch.connectors.services import ServiceSink
 from beamsketch.transforms.schemas import key_fields
 
-_BIGQUERY_TYPES = {
-    Time: "TIMESTAMP",
-    object: "STRING",
-    str: "STRING",
-    float: "FLOAT",
-    int: "INTEGER",
-    bool: "BOOLEAN",
-}
+_BIGQUERY_TYPES = {"string": "STRING", "double": "FLOAT", "int64": "INTEGER", "bool": "BOOLEAN"}
 
 
-class BigQueryTable(Service):
+class BigQueryTable(ServiceSink):
     """Appends every pane. The table is made if there is none."""
 
     def __init__(self, url: str) -> None:
         self._table = bigquery_table(url)
         require_google("BigQuery")
 
-    def writer(self, columns: Mapping[str, type]) -> Any:
-        schema = bigquery_schema(columns)
-        names = [field["name"] for field in schema["fields"]]
+    def writer(self, schema: pa.Schema | None, *, may_connect: bool) -> Any:
+        if schema is None:
+            raise UsageError(
+                "BigQuery needs the columns before the run starts: apply WriteResults directly to the output "
+                'of Summarize(output="arrow")'
+            )
+        declared = bigquery_schema(schema)
         write = beam.io.WriteToBigQuery(
             self._table,
-            schema=schema,
+            schema=declared,
             create_disposition="CREATE_IF_NEEDED",
             write_disposition="WRITE_APPEND",
         )
-        return beam.FlatMap(bigquery_rows, names) | write
+        return beam.FlatMap(bigquery_rows, [field["name"] for field in declared["fields"]]) | write
 
 
-def bigquery_schema(columns: Mapping[str, type]) -> dict[str, list[dict[str, str]]]:
-    keys = [name for name, kind in columns.items() if kind is object]
-    names = dict(zip(keys, key_fields(keys), strict=True))
-    fields = [
-        {"name": names.get(name, name), "type": _BIGQUERY_TYPES[kind], "mode": "NULLABLE"}
-        for name, kind in columns.items()
+def bigquery_schema(schema: pa.Schema) -> dict[str, list[dict[str, str]]]:
+    """Keys are text, under names that BigQuery allows."""
+    keys = key_names(schema)
+    columns = [
+        *((name, "TIMESTAMP") for name in WINDOW_NAMES),
+        *((name, "STRING") for name in key_fields(keys)),
+        *((field.name, _BIGQUERY_TYPES[str(field.type)]) for field in list(schema)[len(keys) + 2 :]),
     ]
-    return {"fields": fields}
+    return {"fields": [{"name": name, "type": kind, "mode": "NULLABLE"} for name, kind in columns]}
 
 
-def bigquery_rows(table: Table, names: list[str]) -> Iterator[dict[str, Any]]:
-    converters: dict[type, Any] = {Time: format_time, object: as_text}
-    for row in map(as_floats, table.rows):
-        cells = zip(names, table.columns.values(), row, strict=True)
+def bigquery_rows(batch: Any, names: list[str]) -> Iterator[dict[str, Any]]:
+    as_text = {*WINDOW_NAMES, *key_names(batch.schema)}
+    columns = [
+        column_cells(batch, name).text if name in as_text else batch[name] for name in batch.schema.names
+    ]
+    for row in zip(*(column.to_pylist() for column in columns), strict=True):
+        # Rows travel there as JSON, which has no infinity for an unknown bound.
         yield {
-            name: converters[kind](value) if kind in converters else value
-            for name, kind, value in cells
-            # JSON, in which rows travel there, has no infinity for an unknown bound.
-            if value is not None and value not in (np.inf, -np.inf)
+            name: value
+            for name, value in zip(names, row, strict=True)
+            if value not in (None, math.inf, -math.inf)
         }

@@ -1,7 +1,8 @@
-"""The little in which SQLite and PostgreSQL differ."""
+"""How SQLite and PostgreSQL differ: in connecting, locking, types and times."""
 
 import abc
 import contextlib
+import json
 import os
 import re
 import sqlite3
@@ -14,12 +15,11 @@ import numpy as np
 
 from beamsketch._engine.clock import format_time
 from beamsketch._errors import UsageError, needing_extra
-from beamsketch.connectors.files.output.formats import Time
 
 SQL_URL = re.compile(r"(sqlite|postgres|postgresql)(\+\w+)?://")
 _SERVER = r"(\[[^]]*\]|[^@/:,]*)(:\d*)?"
 _POSTGRES_ADDRESS = re.compile(rf"postgresql://([^@/]*@)?{_SERVER}(,{_SERVER})*(/[^@]*)?")
-"""A password with a bare @, / or ? does not fit. The driver would quote a part of it as a name."""
+"""Refuses a password with a bare @, / or ?, since the driver's error would show a part of it as a host."""
 _POSTGRES_FORM = (
     "a PostgreSQL URL is postgresql://user@host:port/database?table=name. "
     "Give a password in PGPASSWORD, or with its @, / and ? as %40, %2F and %3F"
@@ -27,7 +27,9 @@ _POSTGRES_FORM = (
 
 
 class Database(abc.ABC):
-    types: ClassVar[Mapping[type, str]]
+    time_type: ClassVar[str]
+    types: ClassVar[Mapping[str, str]]
+    """The SQL type for each Arrow type, by name."""
     row_id: ClassVar[str]
     placeholder: ClassVar[str]
     name: str
@@ -50,6 +52,10 @@ class Database(abc.ABC):
     @abc.abstractmethod
     def to_micros(self, value: Any) -> int | None: ...
 
+    @abc.abstractmethod
+    def is_among(self, column: str, texts: list[str]) -> tuple[str, Any]:
+        """A condition that the column has one of any number of texts, and its one parameter."""
+
     def time(self, micros: int | None) -> str | None:
         return None if micros is None else format_time(micros)
 
@@ -58,14 +64,8 @@ class Database(abc.ABC):
 
 
 class Sqlite(Database):
-    types: ClassVar = {
-        Time: "TEXT",
-        object: "TEXT",
-        str: "TEXT",
-        float: "REAL",
-        int: "INTEGER",
-        bool: "INTEGER",
-    }
+    time_type = "TEXT"
+    types: ClassVar = {"string": "TEXT", "double": "REAL", "int64": "INTEGER", "bool": "INTEGER"}
     row_id = "_rowid_"
     placeholder = "?"
 
@@ -94,16 +94,13 @@ class Sqlite(Database):
     def to_micros(self, value: Any) -> int | None:
         return None if value is None else int(np.datetime64(value.removesuffix("Z"), "us").astype(np.int64))
 
+    def is_among(self, column: str, texts: list[str]) -> tuple[str, Any]:
+        return f"{column} IN (SELECT value FROM json_each(?))", json.dumps(texts, ensure_ascii=False)
+
 
 class Postgres(Database):
-    types: ClassVar = {
-        Time: "timestamptz",
-        object: "text",
-        str: "text",
-        float: "float8",
-        int: "bigint",
-        bool: "boolean",
-    }
+    time_type = "timestamptz"
+    types: ClassVar = {"string": "text", "double": "float8", "int64": "bigint", "bool": "boolean"}
     row_id = "ctid"
     placeholder = "%s"
 
@@ -142,6 +139,9 @@ class Postgres(Database):
 
     def to_micros(self, value: Any) -> int | None:
         return None if value is None else int(value)
+
+    def is_among(self, column: str, texts: list[str]) -> tuple[str, Any]:
+        return f"{column} IN (SELECT unnest(%s::text[]))", texts
 
     def time(self, micros: int | None) -> str | None:
         """PostgreSQL has no year 0, in which the window of an unset time, 0001-01-01, may begin."""

@@ -1,18 +1,22 @@
 """Keeps in a table the latest pane of each window, key and metric."""
 
 import contextlib
+import itertools
 import logging
 import time
-from bisect import bisect_left, bisect_right
-from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, TypeAlias
 
-from beamsketch._engine.results import Row, as_floats, as_text
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from beamsketch._engine.description import Description
 from beamsketch._errors import DataError, UsageError
-from beamsketch.connectors.files.output.formats import Table
-from beamsketch.connectors.services import Connection
+from beamsketch.connectors.files.output.columns import WINDOW_NAMES, key_names
+from beamsketch.connectors.files.output.text import column_cells
+from beamsketch.connectors.latest_pane import NO_PANE, Mask, Panes, is_replaced, lies_within
+from beamsketch.connectors.services import ConnectedSink
 from beamsketch.connectors.sql.databases import Sqlite, parse_url
 
 _LOG = logging.getLogger(__name__)
@@ -20,31 +24,13 @@ DEFAULT_TABLE = "beamsketch"
 _FIRST, _LAST = -62_135_596_800_000_000, 253_402_300_799_000_000  # The years 1 to 9999.
 _PAUSES = (0, 1, 4, 10)
 """Seconds before each further try. A connection that has been idle for hours is often found closed."""
+_PANE_NAMES = ["count", "nulls", "pane", "timing"]
+"""The last columns of a result, which tell its pane from another."""
+
+_Row: TypeAlias = tuple[Any, ...]
 
 
-@dataclass
-class _Pane:
-    """The rows of one window, key and metric. They are replaced together."""
-
-    start: int
-    end: int
-    number: int | None
-    is_early: bool
-    seen: int
-    rows: list[Any] = field(default_factory=list)
-
-    def supersedes(self, arriving: "_Pane") -> bool:
-        """After a crash, panes may be cut and numbered anew, so a higher number alone proves nothing."""
-        if self.number is None or arriving.number is None:
-            return False
-        if (self.start, self.end) != (arriving.start, arriving.end):  # A session that has since grown.
-            return True
-        if self.is_early != arriving.is_early:
-            return arriving.is_early
-        return self.number > arriving.number and self.seen >= arriving.seen
-
-
-class SqlTable(Connection):
+class SqlTable(ConnectedSink):
     def __init__(self, url: str, table: str | None = None) -> None:
         self._database, named = parse_url(url)
         if table and named and table != named:
@@ -52,34 +38,46 @@ class SqlTable(Connection):
         self._name = table or named or DEFAULT_TABLE
         self._table = ".".join(map(self._database.quoted, self._name.split(".", 1)))
         self._connection: Any = None
+        self._is_checked = False
 
     @property
     def files(self) -> list[str]:
         return [self._database.path] if isinstance(self._database, Sqlite) else []
 
-    def check(self, columns: Mapping[str, type]) -> None:
-        """Makes the table if there is none."""
-        quoted, types = self._database.quoted, self._database.types
-        declared = ", ".join(f"{quoted(name)} {types[kind]}" for name, kind in columns.items())
+    def check(self, schema: pa.Schema | None) -> None:
+        """Makes the table if there is none. Without a schema, that waits for the first batch."""
+        if schema is None:
+            return
+        database, quoted = self._database, self._database.quoted
+        types = {field.name: database.types.get(str(field.type)) for field in schema}
+        types |= dict.fromkeys([*key_names(schema), "metric", "column"], database.types["string"])
+        types |= dict.fromkeys(WINDOW_NAMES, database.time_type)
+        declared = ", ".join(f"{quoted(name)} {kind}" for name, kind in types.items())
         with self._explained(), contextlib.closing(self), self._transaction() as cursor:
             cursor.execute(f"CREATE TABLE IF NOT EXISTS {self._table} ({declared})", [])
             cursor.execute(f"SELECT * FROM {self._table} LIMIT 0", [])
             found = [column[0] for column in cursor.description]
-            if set(found) != set(columns):
+            if set(found) != set(types):
                 raise UsageError(
-                    f"the table {self._name!r} of {self._database.name} has the columns {', '.join(found)}, "
-                    f"and this job writes {', '.join(columns)}. Name another with ?table=NAME"
+                    f"the table {self._name!r} of {database.name} has the columns {', '.join(found)}, "
+                    f"and this job writes {', '.join(types)}. Name another with ?table=NAME"
                 )
             index = quoted(f"{self._name.split('.')[-1]}_by_window")
             cursor.execute(f"CREATE INDEX IF NOT EXISTS {index} ON {self._table} (window_end)", [])
+        self._is_checked = True
 
-    def write(self, table: Table) -> None:
-        rows = list(map(as_floats, table.rows))
+    def write(self, batch: pa.RecordBatch) -> None:
+        """In one transaction. The batch must have all the rows of each pane that it has."""
+        if not self._is_checked:
+            self.check(batch.schema)
+        if not batch.num_rows:
+            return
+        rows = _as_rows(batch)
         with self._explained():
             for pause in (*_PAUSES, None):
                 try:
                     with self._transaction() as cursor:
-                        self._replace(cursor, table, rows)
+                        self._replace(cursor, batch.schema, rows)
                     return
                 except self._database.error_type() as error:
                     self.close()
@@ -93,40 +91,28 @@ class SqlTable(Connection):
         if connection is not None:
             connection.close()
 
-    def _replace(self, cursor: Any, table: Table, rows: list[Row]) -> None:
-        names, database = list(table.columns), self._database
-        series_end = names.index("item")
-        arriving = _panes((*row[:2], *map(_text, row[2:series_end]), *row[-4:], row) for row in rows)
-        if not arriving:
-            return
-        stored = _panes(self._stored(cursor, [*names[:series_end], *names[-4:]], rows))
-        gone, new = [], []
-        for series, panes in arriving.items():
-            for pane in panes:
-                rivals = _rivals(stored.get(series, []), pane, table.sessions)
-                if not any(
-                    rival.supersedes(pane)
-                    for rival in rivals
-                    if rival.start <= pane.start and pane.end <= rival.end
-                ):
-                    gone += [[row_id] for rival in rivals for row_id in rival.rows]
-                    new += [
-                        (
-                            *map(database.time, row[:2]),
-                            *series,
-                            _text(row[series_end]),
-                            *row[series_end + 1 :],
-                        )
-                        for row in pane.rows
-                    ]
-        cursor.executemany(
-            f"DELETE FROM {self._table} WHERE {database.row_id} = {database.placeholder}", gone
+    def _replace(self, cursor: Any, schema: pa.Schema, rows: list[_Row]) -> None:
+        database, description = self._database, Description.of(schema)
+        width = schema.names.index("item")
+        stored = self._stored(cursor, [*schema.names[:width], *_PANE_NAMES], rows)
+        arriving = [(*row[:width], *row[-len(_PANE_NAMES) :]) for row in rows]
+        is_gone, is_new = _changes(
+            [row[:-1] for row in stored], arriving, bool(description and description.sessions)
         )
-        listed, marks = ", ".join(map(database.quoted, names)), ", ".join([database.placeholder] * len(names))
-        cursor.executemany(f"INSERT INTO {self._table} ({listed}) VALUES ({marks})", new)
+        cursor.executemany(
+            f"DELETE FROM {self._table} WHERE {database.row_id} = {database.placeholder}",
+            [row[-1:] for row in itertools.compress(stored, is_gone)],
+        )
+        times = {micros: database.time(micros) for micros in {edge for row in rows for edge in row[:2]}}
+        listed = ", ".join(map(database.quoted, schema.names))
+        marks = ", ".join([database.placeholder] * len(schema))
+        cursor.executemany(
+            f"INSERT INTO {self._table} ({listed}) VALUES ({marks})",
+            [(times[row[0]], times[row[1]], *row[2:]) for row in itertools.compress(rows, is_new)],
+        )
 
-    def _stored(self, cursor: Any, names: list[str], rows: list[Row]) -> Iterator[Row]:
-        """Those columns, and the id, of every stored row whose window might meet that of one of `rows`."""
+    def _stored(self, cursor: Any, names: list[str], rows: list[_Row]) -> list[_Row]:
+        """Those columns, and the id, of every stored row that one of `rows` might replace or give way to."""
         database, mark = self._database, self._database.placeholder
         listed = ", ".join(
             [*map(database.in_micros, names[:2]), *map(database.quoted, names[2:]), database.row_id]
@@ -139,8 +125,14 @@ class SqlTable(Connection):
             where, edges = f"window_end >= {mark} AND window_start <= {mark}", [first, last]
             if first < _FIRST or last > _LAST:  # As text, other years do not sort at all.
                 where, edges = "window_end IS NOT NULL", []
-        cursor.execute(f"SELECT {listed} FROM {self._table} WHERE {where}", list(map(database.time, edges)))
-        return ((*map(database.to_micros, row[:2]), *row[2:]) for row in cursor.fetchall())
+        # A window may have far more keys than one batch, so the first key narrows the search.
+        key = database.quoted(names[2])
+        is_among, keys = database.is_among(key, list({row[2] for row in rows} - {None}))
+        cursor.execute(
+            f"SELECT {listed} FROM {self._table} WHERE {where} AND ({key} IS NULL OR {is_among})",
+            [*map(database.time, edges), keys],
+        )
+        return [(*map(database.to_micros, row[:2]), *row[2:]) for row in cursor.fetchall()]
 
     def _transaction(self) -> contextlib.AbstractContextManager[Any]:
         if self._connection is None:
@@ -157,32 +149,48 @@ class SqlTable(Connection):
             ) from None
 
 
-def _panes(rows: Iterable[Row]) -> dict[Row, list[_Pane]]:
-    """By series and in order of time.
+def _as_rows(batch: pa.RecordBatch) -> list[_Row]:
+    """With times in microseconds and keys as text.
 
-    A row is a window, a series, the last four result columns and a payload.
+    PostgreSQL cannot hold the character zero, so it is escaped.
     """
-    found: defaultdict[Row, dict[tuple[int, int], _Pane]] = defaultdict(dict)
-    for start, end, *series, count, nulls, number, timing, payload in rows:
-        span = start or 0, end or 0
-        pane = found[tuple(series)].setdefault(span, _Pane(*span, number, timing == "early", count + nulls))
-        pane.rows.append(payload)
-    return {series: [panes[span] for span in sorted(panes)] for series, panes in found.items()}
+    texts = {*key_names(batch.schema), "metric", "column", "item"}
+    columns = []
+    for name, column in zip(batch.schema.names, batch.columns, strict=True):
+        if name in WINDOW_NAMES:
+            column = column.cast(pa.int64())
+        elif name in texts:
+            column = pc.replace_substring(column_cells(batch, name).text, "\0", "\\x00")
+        columns.append(column.to_pylist())
+    return list(zip(*columns, strict=True))
 
 
-def _rivals(stored: list[_Pane], pane: _Pane, sessions: bool) -> list[_Pane]:
-    """The stored panes of the same window; or of sessions, those that lie within it or round it."""
-    first = bisect_left(stored, pane.start, key=lambda held: held.start)
-    near = stored[
-        max(first - 1, 0) : bisect_right(
-            stored, pane.end if sessions else pane.start, key=lambda held: held.start
+def _changes(stored: list[_Row], arriving: list[_Row], sessions: bool) -> tuple[Mask, Mask]:
+    """Which stored rows to delete, and which arriving ones to insert.
+
+    A row is a window, the keys, metric and column, and then `_PANE_NAMES`.
+    """
+    if not stored:
+        return np.zeros(0, np.bool_), np.ones(len(arriving), np.bool_)
+    ids: dict[_Row, int] = {}
+    numbers = [
+        (
+            ids.setdefault(tuple(series), len(ids)),
+            start or 0,
+            end or 0,
+            NO_PANE if number is None else number,
+            min(count + nulls, 2**63 - 1),
+            timing == "early",
         )
+        for start, end, *series, count, nulls, number, timing in (*stored, *arriving)
     ]
-    if not sessions:
-        return [held for held in near if (held.start, held.end) == (pane.start, pane.end)]
-    return [held for held in near if (held.start - pane.start) * (held.end - pane.end) <= 0]
-
-
-def _text(value: Any) -> str | None:
-    """PostgreSQL cannot hold the character zero."""
-    return None if value is None else as_text(value).replace("\0", "\\x00")
+    series, start, end, number, seen, is_early = np.array(numbers, np.int64).T
+    is_arriving = np.arange(len(numbers)) >= len(stored)
+    panes = Panes(series, start, end, number, seen, is_early != 0, is_arriving.astype(np.int64))
+    replaced = is_replaced(panes, sessions=sessions)
+    if sessions:
+        # A bounded job's sessions have no pane numbers, and replace those round them as well as those within.
+        is_new = is_arriving & ~replaced
+        meets_new = lies_within(series, start, end, is_new) | lies_within(series, -start, -end, is_new)
+        replaced |= ~is_arriving & meets_new
+    return replaced[: len(stored)], ~replaced[len(stored) :]

@@ -6,10 +6,11 @@ from beamsketch._engine.summary import Summary
 from beamsketch._errors import UsageError
 from beamsketch.connectors.gcp.urls import bigquery_table, pubsub_source
 from beamsketch.connectors.kafka.options import SCHEME, KafkaTopic, checked_start
+from beamsketch.connectors.sink_urls import is_service
 from beamsketch.connectors.sql.databases import SQL_URL, parse_url
 from beamsketch.pipelines.job.model import Job, Sink, Source
 from beamsketch.pipelines.launch.runner_options import runner_for
-from beamsketch.pipelines.targets import file_targets, is_service
+from beamsketch.pipelines.targets import file_targets
 
 
 def check_job(job: Job) -> Summary:

@@ -1,1 +1,1 @@
-"""Writes rows as files and for terminals."""
+"""Sorts Arrow batches of results, sketches or rejects, and writes them to files and terminals."""

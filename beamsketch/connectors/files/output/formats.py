@@ -1,8 +1,7 @@
 """The formats that results can be written in. Light to import, for job validation."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
-from typing import Any
+import re
+from dataclasses import dataclass
 
 from beamsketch._errors import UsageError, suggest
 
@@ -14,36 +13,46 @@ _BY_ENDING = {"txt": "table", "ndjson": "jsonl", "json": "jsonl", "pq": "parquet
 }
 
 
-class Time:
-    """The type of a column of microseconds since 1970 in UTC."""
-
-
 @dataclass(frozen=True)
-class Table:
-    columns: Mapping[str, type]
-    """`object` is the type of a key, which may hold any values."""
-    rows: Iterable[tuple[Any, ...]]
-    """Gone through more than once if there are keys."""
-    metadata: Mapping[str, str] = field(default_factory=dict)
-    sessions: bool = False
-    """Whether a window replaces the earlier ones of its key that lie within it."""
+class FileTarget:
+    """A file to write, standard output, or a folder of Parquet files."""
+
+    path: str
+    format: str
+
+    @property
+    def is_folder(self) -> bool:
+        return self.path.endswith("/")
 
 
-def format_of(path: str, given: str | None = None) -> str:
-    if given is not None:
-        if given not in FORMATS:
-            raise UsageError(f"there is no output format {given!r}. {suggest(given, FORMATS)}")
-        return given
-    if path == STANDARD_OUTPUT:
-        return "table"
-    if (named := named_format(path)) is None:
+def file_target(path: str, format: str | None = None, content: str | None = None) -> FileTarget:
+    """Chooses the format. Refuses one that cannot hold the `content`, where that is known."""
+    if re.match(r"[\w+]+://[^/@]*:.*@", path):
+        # Any other message would quote the password.
+        raise UsageError("of databases, only sqlite://, postgresql:// and bigquery:// can be written to")
+    if format is not None and format not in FORMATS:
+        raise UsageError(f"there is no output format {format!r}. {suggest(format, FORMATS)}")
+    if path.endswith("/"):
+        if format not in (None, "parquet"):
+            raise UsageError(f"the folder {path} gets Parquet files. For {format}, name a file in it")
+        return FileTarget(path, "parquet")
+    format = format or named_format(path)
+    if content == "sketches":
+        if format not in (None, "parquet") or path.endswith(".gz"):
+            raise UsageError(f"sketches are saved as Parquet: end the name {path} in .parquet")
+        return FileTarget(path, "parquet")
+    if format == REPORT and content not in (None, "results"):
+        raise UsageError(f"a report is made of results, so {path} cannot hold {content}")
+    if format is None and content != "rejects" and path != STANDARD_OUTPUT:
         raise UsageError(
             f"cannot tell which format {path} should have: end its name in .jsonl, .csv, .tsv, .parquet or "
-            ".html"
+            ".html, or in / for a folder of Parquet files"
         )
-    return named
+    return FileTarget(path, format or ("jsonl" if content == "rejects" else "table"))
 
 
 def named_format(path: str) -> str | None:
+    if path.endswith("/"):
+        return "parquet"
     _, dot, ending = path.lower().removesuffix(".gz").rpartition(".")
     return _BY_ENDING.get(ending) if dot else None

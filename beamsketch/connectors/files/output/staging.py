@@ -2,7 +2,6 @@
 
 import contextlib
 import gzip
-import io
 import os
 import secrets
 import shutil
@@ -15,67 +14,65 @@ from apache_beam.io.filesystem import CompressionTypes
 from apache_beam.io.filesystems import FileSystems
 
 from beamsketch._errors import DataError, UsageError
-from beamsketch.connectors.files.output import text
-from beamsketch.connectors.files.output.arrow import write_parquet
-from beamsketch.connectors.files.output.formats import STANDARD_OUTPUT, Table
+from beamsketch.connectors.files.output.formats import STANDARD_OUTPUT
 from beamsketch.connectors.files.storage import is_remote
 
 
 @dataclass(frozen=True)
-class Draft:
-    """A file in the making. A worker writes it, and whoever began it publishes or discards it."""
+class StagedFile:
+    """An output under its hidden name. A worker writes it, and whoever began it publishes or discards it."""
 
     target: str
     format: str
     path: str
-    is_stream: bool = False
+    is_device: bool = False
     """The target is standard output, a pipe or a device: it is copied to, not replaced."""
     to_terminal: bool = False
 
     @classmethod
-    def begin(cls, target: str, format: str, scratch: str | None = None) -> "Draft":
-        """Fails now, before any work, if the target cannot be written."""
-        hidden = f".{secrets.token_hex(6)}.tmp"
+    def begin(cls, target: str, format: str, scratch: str | None = None) -> "StagedFile":
+        """Fails now, before any work, if the target cannot be written.
+
+        What is meant for a pipe or a device waits in the folder `scratch`.
+        """
+        hidden = hidden_name()
         if is_remote(target):
             return cls(target, format, FileSystems.join(FileSystems.split(target)[0], hidden))
         if os.path.isdir(target) or target.endswith(os.sep):
-            raise UsageError(f"cannot write {target}: it is a folder. Name a file in it")
+            raise UsageError(
+                f"cannot write {target}: it is a folder. Name a file in it, or end the name in /"
+            )
         if target == STANDARD_OUTPUT and sys.stdout is None:
             raise UsageError("standard output is closed: name a file with -o")
-        is_stream = target == STANDARD_OUTPUT or target.startswith("/dev/fd/") or target == "/dev/stdout"
-        if scratch is not None and (is_stream or (os.path.exists(target) and not os.path.isfile(target))):
-            to_terminal = is_stream and sys.stdout.isatty()
+        is_device = target == STANDARD_OUTPUT or target.startswith("/dev/fd/") or target == "/dev/stdout"
+        if scratch is not None and (is_device or (os.path.exists(target) and not os.path.isfile(target))):
+            to_terminal = is_device and sys.stdout.isatty()
             if to_terminal and format == "parquet":
                 raise UsageError("Parquet is not for a terminal: name a file with -o")
-            draft = cls(target, format, os.path.join(scratch, hidden), True, to_terminal)
+            staged = cls(target, format, os.path.join(scratch, hidden), True, to_terminal)
         else:
-            draft = cls(target, format, os.path.join(os.path.dirname(os.path.realpath(target)), hidden))
+            staged = cls(target, format, os.path.join(os.path.dirname(os.path.realpath(target)), hidden))
         try:
-            os.makedirs(os.path.dirname(draft.path), exist_ok=True)
-            open(draft.path, "xb").close()
+            os.makedirs(os.path.dirname(staged.path), exist_ok=True)
+            open(staged.path, "xb").close()
         except OSError as error:
             raise UsageError(f"cannot write {target}: {error.strerror}") from error
-        return draft
-
-    def write(self, table: Table) -> None:
-        with self._writing() as out:
-            if self.format == "parquet":
-                write_parquet(table, out)
-            else:
-                lines = io.TextIOWrapper(out, "utf-8", "backslashreplace", newline="")
-                text.write_text(table, lines, self.format, to_terminal=self.to_terminal)
-                lines.detach()
+        return staged
 
     def write_text(self, content: str) -> None:
-        with self._writing() as out:
+        with self.explained(), self.open(compressed=self.is_compressed) as out:
             out.write(content.encode("utf-8", "backslashreplace"))
 
+    @property
+    def is_compressed(self) -> bool:
+        return self.target.lower().endswith(".gz")
+
     @contextlib.contextmanager
-    def _writing(self) -> Iterator[BinaryIO]:
-        with self.explained(), self._open() as stored:
-            if self.target.lower().endswith(".gz"):
-                with gzip.GzipFile("", "wb", 6, stored, mtime=0) as compressed:
-                    yield cast(BinaryIO, compressed)
+    def open(self, *, compressed: bool = False) -> Iterator[BinaryIO]:
+        with self._open() as stored:
+            if compressed:
+                with gzip.GzipFile("", "wb", 6, stored, mtime=0) as zipped:
+                    yield cast(BinaryIO, zipped)
             else:
                 yield stored
 
@@ -83,7 +80,7 @@ class Draft:
         with self.explained():
             if is_remote(self.path):
                 FileSystems.rename([self.path], [self.target])
-            elif self.is_stream:
+            elif self.is_device:
                 self._copy_out()
             else:
                 target = os.path.realpath(self.target)  # A link stays a link.
@@ -119,26 +116,35 @@ class Draft:
                 local.truncate()
                 yield local
                 local.flush()
-                if not self.is_stream:
+                if not self.is_device:
                     os.fsync(local.fileno())
 
-    @contextlib.contextmanager
-    def explained(self) -> Iterator[None]:
-        try:
-            yield
-        except BrokenPipeError:
-            raise
-        except FileNotFoundError as error:
-            raise DataError(
-                f"cannot write {self.target}: its folder is gone, or the workers do not share it"
-            ) from error
-        except OSError as error:
-            name = "to standard output" if self.target == STANDARD_OUTPUT else self.target
-            raise DataError(f"cannot write {name}: {error.strerror or error}") from error
+    def explained(self) -> contextlib.AbstractContextManager[None]:
+        return explaining_writes_to(self.target)
+
+
+def hidden_name() -> str:
+    return f".{secrets.token_hex(6)}.tmp"
+
+
+@contextlib.contextmanager
+def explaining_writes_to(target: str) -> Iterator[None]:
+    """Turns an error of the file system into a message that names the output."""
+    try:
+        yield
+    except BrokenPipeError:
+        raise
+    except FileNotFoundError as error:
+        raise DataError(
+            f"cannot write {target}: its folder is gone, or the workers do not share it"
+        ) from error
+    except OSError as error:
+        name = "to standard output" if target == STANDARD_OUTPUT else target
+        raise DataError(f"cannot write {name}: {error.strerror or error}") from error
 
 
 def refuse_overwriting(targets: list[str], inputs: list[str]) -> None:
-    """No target may be an input, or another target, under whatever name."""
+    """No target may be an input, or another target, under whatever name. No folder may hold an input."""
     read = {identity(path): path for path in inputs}
     written: set[object] = set()
     for target in targets:
@@ -148,6 +154,16 @@ def refuse_overwriting(targets: list[str], inputs: list[str]) -> None:
         if same in written and target != os.devnull:
             raise UsageError(f"two outputs would both go to {target}: give each its own path")
         written.add(same)
+        if target.endswith("/") and (held := next((path for path in inputs if _holds(target, path)), None)):
+            raise UsageError(f"the output folder {target} holds the input {held}: write to another folder")
+
+
+def _holds(folder: str, path: str) -> bool:
+    if is_remote(folder) or is_remote(path) or path == STANDARD_OUTPUT:
+        return path.startswith(folder)
+    inside = os.path.join(os.path.realpath(folder), "")
+    as_link = os.path.join(os.path.realpath(os.path.dirname(path)), "")
+    return as_link.startswith(inside) or os.path.realpath(path).startswith(inside)
 
 
 def identity(path: str) -> object:

@@ -1,129 +1,163 @@
-"""Rows as JSON Lines, CSV or an aligned table. Users' text stays text in each."""
+"""Batches as JSON Lines, CSV and TSV. Users' text stays text in each: no formula, no terminal escape."""
 
-import base64
 import functools
 import json
-import math
 import re
+import string
 from collections.abc import Callable, Iterator
-from json.encoder import encode_basestring
-from typing import Any, TextIO
+from typing import BinaryIO
 
-from beamsketch._engine.clock import format_time
+import pyarrow as pa
+import pyarrow.compute as pc
+
 from beamsketch._engine.results import as_text
 from beamsketch._errors import UNSAFE, printable
-from beamsketch.connectors.files.output.formats import Table, Time
+from beamsketch.connectors.files.output.cells import Cells, base64_cells, bytes_of, to_cells, window_cells
+from beamsketch.connectors.files.output.columns import WINDOW_NAMES, content_in
+from beamsketch.connectors.files.output.digits import with_digits
 
-_FORMULA = re.compile(r"'*([\t\r\n]|\s*[-=+@＝＋－＠])")
-_NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?(e[-+]?[0-9]+)?")
-_WORDS = {None: "null", True: "true", False: "false"}
-_JSON: dict[type, Callable[[Any], str]] = {
-    str: encode_basestring,
-    int: repr,
-    bool: _WORDS.__getitem__,
-    type(None): _WORDS.__getitem__,
-}
-_time_text = functools.lru_cache(maxsize=1024)(format_time)
-
-
-def json_lines(table: Table) -> Iterator[str]:
-    # Filling a pattern is faster than encoding a dict for each row.
-    names = (encode_basestring(name).replace("%", "%%") for name in table.columns)
-    pattern = "{" + ",".join(f"{name}:%s" for name in names) + "}"
-    for row in _plain_rows(table):
-        line = pattern % tuple([_JSON.get(type(value), json.dumps)(value) for value in row])
-        yield line if line.isprintable() else UNSAFE.sub(lambda found: f"\\u{ord(found[0]):04x}", line)
+WHITESPACE = (
+    "\t\n\v\f\r\x1c\x1d\x1e\x1f \x85\xa0\u1680\u2000\u2001\u2002\u2003\u2004\u2005\u2006\u2007\u2008\u2009"
+    "\u200a\u2028\u2029\u202f\u205f\u3000"
+)
+"""What `str.isspace` accepts. In Arrow's regular expressions, `\\s` means only the ASCII ones."""
+_FORMULA_SIGNS = "-=+@＝＋－＠"
+_FORMULA = f"^'*([\t\r\n]|[{WHITESPACE}]*[{_FORMULA_SIGNS}])"
+_NEGATIVE_NUMBER = r"^-[0-9]+(\.[0-9]+)?(e[-+]?[0-9]+)?$"
+_SEPARATORS = '",;\t\r\n'
+_ORDINARY_BYTES = (string.ascii_letters + string.digits + "_.:/").encode()
+_BLOB_NAMES = {"sketches": "sketch", "datasketches": "hll"}
 
 
-def write_text(table: Table, out: TextIO, format: str, *, to_terminal: bool, header: bool = True) -> None:
-    if format == "jsonl":
-        out.writelines(f"{line}\n" for line in json_lines(table))
-    elif format == "table":
-        _write_aligned(table, out)
-    else:
-        _write_delimited(table, out, "\t" if format == "tsv" else ",", to_terminal, header)
+class JsonLinesWriter:
+    def __init__(self, out: BinaryIO) -> None:
+        self._out = out
+
+    def write(self, batch: pa.RecordBatch) -> None:
+        self._out.write(bytes_of(json_lines(batch, end="\n")))
+
+    def close(self) -> None:
+        pass
 
 
-def _write_delimited(table: Table, out: TextIO, delimiter: str, to_terminal: bool, header: bool) -> None:
-    def cell(value: Any) -> Any:
-        if isinstance(value, str):
-            # A spreadsheet takes a leading apostrophe to mean text. One is added to text that only looks
-            # guarded too, so that removing one always gives back the original.
-            guarded = f"'{value}" if _FORMULA.match(value) and not _NUMBER.fullmatch(value) else value
-            return printable(guarded) if to_terminal else guarded
-        return as_text(value) if isinstance(value, bool) else value
+class DelimitedWriter:
+    def __init__(
+        self, out: BinaryIO, schema: pa.Schema, delimiter: str, *, to_terminal: bool, header: bool
+    ) -> None:
+        self._out = out
+        self._delimiter = delimiter
+        self._escape = functools.partial(_delimited_strings, to_terminal=to_terminal)
+        if header:
+            out.write(f"{delimiter.join(self._escape(pa.array(schema.names)).to_pylist())}\n".encode())
 
-    def line(values: Any) -> str:
-        return delimiter.join(["" if value is None else _quoted(str(cell(value))) for value in values]) + "\n"
+    def write(self, batch: pa.RecordBatch) -> None:
+        parts = [
+            part for cells in _escaped_columns(batch, self._escape, "") for part in (cells, self._delimiter)
+        ]
+        self._out.write(bytes_of(join_cells([*parts[:-1], "\n"], batch.num_rows)))
 
-    if header:
-        out.write(line(table.columns))
-    out.writelines(map(line, _plain_rows(table)))
+    def close(self) -> None:
+        pass
 
 
-_NEEDS_QUOTES = re.compile(r'[",;\t\r\n]|^$|^ | $')
+def json_lines(batch: pa.RecordBatch, end: str = "") -> pa.Array:
+    """One JSON object for each row."""
+    names = _json_strings(pa.array(batch.schema.names)).to_pylist()
+    parts: list[str | pa.Array] = []
+    for name, cells in zip(names, _escaped_columns(batch, _json_strings, "null"), strict=True):
+        parts += [f"{',' if parts else '{'}{name}:", cells]
+    return join_cells([*parts, "}" + end], batch.num_rows)
+
+
+def json_cells(column: pa.Array) -> pa.Array:
+    """Each key as JSON. Equal values give equal text, whatever their Arrow types."""
+    return to_cells(column).escaped(_json_strings).fill_null("null")
+
+
+def column_cells(batch: pa.RecordBatch, name: str) -> Cells:
+    """A column as the text formats show it, before any quoting or escaping."""
+    column = batch[name]
+    if column.null_count < len(column):
+        if name in WINDOW_NAMES:
+            return window_cells(column)
+        if name == _BLOB_NAMES.get(content_in(batch.schema)):
+            return base64_cells(column)
+    text, is_string = to_cells(column)
+    return Cells(with_digits(batch, name, text, as_text), is_string)
+
+
+def join_cells(parts: list[str | pa.Array], rows: int) -> pa.Array:
+    """Each row's cells end to end. A `str` stands for a column that has it in every row."""
+    merged: list[str | pa.Array] = []
+    for part in parts:
+        if isinstance(part, str) and merged and isinstance(merged[-1], str):
+            merged[-1] += part
+        else:
+            merged.append(part)
+    if all(isinstance(part, str) for part in merged):
+        return pa.repeat("".join(merged), rows)
+    return pc.binary_join_element_wise(*merged, "")
+
+
+def special_characters(text: pa.Array) -> set[str]:
+    """All in the column that any format may need to escape, and some others.
+
+    Mostly there are next to none.
+    """
+    return set(bytes(bytes_of(text)).translate(None, _ORDINARY_BYTES).decode(errors="ignore"))
+
+
+def printable_strings(text: pa.Array) -> pa.Array:
+    """With whatever a terminal would obey written out as an escape."""
+    for character in filter(UNSAFE.match, special_characters(text)):
+        text = pc.replace_substring(text, character, printable(character))
+    return text
 
 
 def unguarded(cell: str) -> str:
     """The text that was written as this cell of CSV."""
-    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell[1:]) else cell
+    return cell[1:] if cell.startswith("'") and re.match(_FORMULA, cell[1:]) else cell
 
 
-def _quoted(text: str) -> str:
-    """Beyond what `csv` would quote: the empty text, to tell it from null; and any delimiter that a
-    spreadsheet in another locale would split at, leaving a formula at the start of a cell."""
-    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
+def _escaped_columns(
+    batch: pa.RecordBatch, escape: Callable[[pa.Array], pa.Array], null: str
+) -> Iterator[str | pa.Array]:
+    for name, column in zip(batch.schema.names, batch.columns, strict=True):
+        if column.null_count == len(column):
+            yield null
+        elif pa.types.is_dictionary(column.type):
+            cells = to_cells(column.dictionary).escaped(escape)
+            yield cells[0].as_py() if len(cells) == 1 else cells.take(column.indices)
+        else:
+            cells = column_cells(batch, name).escaped(escape)
+            yield cells.fill_null(null) if cells.null_count else cells
 
 
-def _write_aligned(table: Table, out: TextIO) -> None:
-    """Leaves out the columns that are empty throughout."""
-    from rich.cells import cell_len
-
-    rows = list(_plain_rows(table))
-    if not rows:
-        out.write("(no rows)\n")
-        return
-    lines: list[list[str]] = [[] for _ in range(len(rows) + 1)]
-    for (name, kind), values in zip(table.columns.items(), zip(*rows, strict=True), strict=True):
-        if kind is not object and all(value is None for value in values):
-            continue
-        missing = "(null)" if kind is object else ""
-        cells = [printable(name), *(missing if value is None else _shown(value, kind) for value in values)]
-        widths = [len(cell) if cell.isascii() else cell_len(cell) for cell in cells]
-        widest = min(max(widths), 60)
-        for line, cell, width in zip(lines, cells, widths, strict=True):
-            padding = " " * (widest - width)
-            line.append(padding + cell if kind in (int, float) else cell + padding)
-    out.writelines("  ".join(line).rstrip() + "\n" for line in lines)
+def _json_strings(text: pa.Array) -> pa.Array:
+    found = special_characters(text)
+    # The backslash goes first, since the other escapes bring more of them.
+    for character in [*({"\\"} & found), *({'"'} & found), *filter(UNSAFE.match, found)]:
+        text = pc.replace_substring(text, character, json.dumps(character)[1:-1])
+    return pc.binary_join_element_wise('"', text, '"', "")
 
 
-def _shown(value: Any, kind: type) -> str:
-    if kind in (int, float):
-        return (
-            f"{value:,}"
-            if isinstance(value, int)
-            else f"{value:,.6g}"
-            if abs(value) < 1e5
-            else f"{value:,.0f}"
-        )
-    return printable(as_text(value)) or '""'
-
-
-def _plain_rows(table: Table) -> Iterator[list[Any]]:
-    """With only the types that JSON has."""
-    by_type: dict[type, Callable[[Any], Any]] = {Time: _time_text, object: _plain_key, bytes: _base64}
-    converters = [(at, by_type[kind]) for at, kind in enumerate(table.columns.values()) if kind in by_type]
-    for row in table.rows:
-        plain = list(row)
-        for at, convert in converters:
-            if plain[at] is not None:
-                plain[at] = convert(plain[at])
-        yield plain
-
-
-def _plain_key(key: Any) -> Any:
-    return key if isinstance(key, int) or (isinstance(key, float) and math.isfinite(key)) else as_text(key)
-
-
-def _base64(data: bytes) -> str:
-    return base64.b64encode(data).decode()
+def _delimited_strings(text: pa.Array, *, to_terminal: bool) -> pa.Array:
+    found = special_characters(text)
+    if found & set(_FORMULA_SIGNS + "\t\r\n"):
+        # A spreadsheet takes a leading apostrophe to mean text. Text that only looks guarded gets one too, so
+        # that removing one always gives back the original.
+        is_formula = pc.match_substring_regex(text, _FORMULA)
+        if is_formula.true_count:
+            is_formula = pc.and_not(is_formula, pc.match_substring_regex(text, _NEGATIVE_NUMBER))
+            text = pc.if_else(is_formula, pc.binary_join_element_wise("'", text, ""), text)
+    if to_terminal:
+        text = printable_strings(text)
+    # Empty text is quoted to tell it from null. So is text with any delimiter at which a spreadsheet in
+    # another locale would split it, since that could leave a formula at the start of a cell.
+    needs_quotes = pc.equal(text, "")
+    if found & set(_SEPARATORS + " "):
+        needs_quotes = pc.match_substring_regex(text, f"[{_SEPARATORS}]|^$|^ | $")
+    if not needs_quotes.true_count:
+        return text
+    quoted = pc.binary_join_element_wise('"', pc.replace_substring(text, '"', '""'), '"', "")
+    return pc.if_else(needs_quotes, quoted, text)

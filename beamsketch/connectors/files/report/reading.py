@@ -12,15 +12,16 @@ import pyarrow.csv
 import pyarrow.json
 import pyarrow.parquet as pq
 
-from beamsketch._engine.results import RESULT_COLUMNS, WINDOW_COLUMNS, as_text
+from beamsketch._engine.description import FIELDS_AFTER_KEYS
+from beamsketch._engine.results import as_text
 from beamsketch._errors import DataError
 from beamsketch._values.arrow import from_arrow
-from beamsketch.connectors.files.output.arrow import ARROW_TYPES
+from beamsketch.connectors.files.output.columns import WINDOW_NAMES
 from beamsketch.connectors.files.output.text import unguarded
 from beamsketch.connectors.files.storage import open_stored
 
 _TEXT = pa.dictionary(pa.int32(), pa.string())
-_TYPES = {name: ARROW_TYPES[kind] for name, kind in RESULT_COLUMNS.items()}
+_TYPES = {field.name: field.type for field in FIELDS_AFTER_KEYS["results"]}
 
 
 def read_results(paths: Sequence[str]) -> tuple[pa.Table, list[str]]:
@@ -34,11 +35,9 @@ def read_results(paths: Sequence[str]) -> tuple[pa.Table, list[str]]:
             table = _read(path)
             if table is None:
                 continue
-            if missing := [
-                name for name in (*WINDOW_COLUMNS, *RESULT_COLUMNS) if name not in table.schema.names
-            ]:
+            if missing := [name for name in (*WINDOW_NAMES, *_TYPES) if name not in table.schema.names]:
                 raise DataError(f"{path} is not a file of results: it has no column {missing[0]!r}")
-            own_keys = [name for name in table.schema.names if name not in (*WINDOW_COLUMNS, *RESULT_COLUMNS)]
+            own_keys = [name for name in table.schema.names if name not in (*WINDOW_NAMES, *_TYPES)]
             if tables and own_keys != keys:
                 raise DataError(
                     f"{first} has the keys {keys} and {path} has {own_keys}: report on them apart"
@@ -71,7 +70,7 @@ def _read_json(content: bytes) -> pa.Table:
     # Arrow would take text that looks like a time for one, so any key that is text is declared as such.
     first = json.loads(io.BytesIO(content).readline())
     texts = {
-        name: pa.string() for name, value in first.items() if isinstance(value, str) or name in WINDOW_COLUMNS
+        name: pa.string() for name, value in first.items() if isinstance(value, str) or name in WINDOW_NAMES
     }
     declared = pa.schema(texts | {name: kind for name, kind in _TYPES.items() if name in first})
     table = pyarrow.json.read_json(
@@ -101,7 +100,7 @@ def _read_delimited(content: bytes) -> pa.Table:
 
 def _uniform(table: pa.Table, keys: list[str], number: int) -> pa.Table:
     columns = {}
-    for name in WINDOW_COLUMNS:
+    for name in WINDOW_NAMES:
         column = table[name].cast(pa.string()) if pa.types.is_dictionary(table[name].type) else table[name]
         if column.type == pa.string():  # The last window there is ends in a year that Arrow cannot parse.
             column = pc.replace_substring_regex(column, "^10000-.*", "9999-12-31T23:59:59Z")

@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 from importlib import resources
 
 from beamsketch._errors import needing_extra
-from beamsketch.pipelines.report.reading import read_results
-from beamsketch.pipelines.report.selection import select
+from beamsketch.connectors.files.report.reading import read_results
+from beamsketch.connectors.files.report.selection import select
 
 
 def require_plotting() -> None:

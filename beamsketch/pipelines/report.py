@@ -1,13 +1,13 @@
 """A report from result files that exist."""
 
-import tempfile
 from collections.abc import Sequence
 
 from beamsketch._errors import UsageError
-from beamsketch.connectors.files.output.formats import REPORT, named_format
-from beamsketch.connectors.files.output.staging import Draft, refuse_overwriting
+from beamsketch.connectors.files.output.formats import REPORT, FileTarget, named_format
+from beamsketch.connectors.files.output.staging import refuse_overwriting
+from beamsketch.connectors.files.output.writers import staging
 from beamsketch.connectors.files.plan import match
-from beamsketch.pipelines.report.page import make_report
+from beamsketch.connectors.files.report.page import make_report
 
 
 def write_report(patterns: Sequence[str], target: str) -> None:
@@ -16,10 +16,6 @@ def write_report(patterns: Sequence[str], target: str) -> None:
     # A folder of results may well hold the last report on them.
     paths = [path for path in match(patterns) if path in patterns or named_format(path) != REPORT]
     refuse_overwriting([target], paths)
-    with tempfile.TemporaryDirectory(prefix="beamsketch-") as scratch:
-        draft = Draft.begin(target, REPORT, scratch)
-        try:
-            draft.write_text(make_report(paths, {}))
-            draft.publish()
-        finally:
-            draft.discard()
+    with staging([FileTarget(target, REPORT)]) as (page,):
+        page.write_text(make_report(paths, {}))
+        page.publish()

@@ -1,0 +1,99 @@
+"""Batches as a table with aligned columns, for people to read."""
+
+import tempfile
+from typing import Any, BinaryIO
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from beamsketch._values.arrow import numbers
+from beamsketch.connectors.files.output.cells import bytes_of, format_distinct
+from beamsketch.connectors.files.output.columns import content_in, key_names
+from beamsketch.connectors.files.output.digits import with_digits
+from beamsketch.connectors.files.output.text import WHITESPACE, column_cells, join_cells, printable_strings
+
+_WIDEST_COLUMN = 60
+"""A wider cell is shown whole, and pushes the rest of its own row to the right."""
+_HELD_BYTES = 16 << 20
+
+
+class AlignedWriter:
+    """Leaves out the columns that are empty throughout.
+
+    Widths are known only after the last row, so the cells wait until then, in a temporary file if need be.
+    """
+
+    def __init__(self, out: BinaryIO, schema: pa.Schema) -> None:
+        self._out = out
+        self._names = schema.names
+        self._keys = [] if content_in(schema) == "rejects" else key_names(schema)
+        self._numeric = {
+            field.name
+            for field in schema
+            if field.name not in self._keys
+            and (pa.types.is_integer(field.type) or field.type == pa.float64())
+        }
+        self._widest: dict[str, int] = {}
+        """For each column that has had a value."""
+        self._waiting = tempfile.SpooledTemporaryFile(_HELD_BYTES)  # noqa: SIM115
+        self._cells = pa.ipc.new_stream(self._waiting, pa.schema((name, pa.string()) for name in self._names))
+
+    def write(self, batch: pa.RecordBatch) -> None:
+        if not batch.num_rows:
+            return
+        columns = [self._shown(batch, name) for name in self._names]
+        for name, cells in zip(self._names, columns, strict=True):
+            if cells.null_count < len(cells):
+                self._widest[name] = max(self._widest.get(name, 0), int(_widths(cells.fill_null("")).max()))
+        self._cells.write_batch(pa.record_batch(columns, self._names))
+
+    def close(self) -> None:
+        with self._waiting:
+            self._cells.close()
+            if not self._widest:
+                self._out.write(b"(no rows)\n")
+                return
+            header = {
+                name: printable_strings(pa.array([name])) for name in self._names if name in self._widest
+            }
+            widths = {
+                name: min(max(self._widest[name], int(_widths(title)[0])), _WIDEST_COLUMN)
+                for name, title in header.items()
+            }
+            self._write_lines(pa.record_batch(header), widths)
+            self._waiting.seek(0)
+            for batch in pa.ipc.open_stream(self._waiting):
+                self._write_lines(batch, widths)
+
+    def _shown(self, batch: pa.RecordBatch, name: str) -> pa.Array:
+        if name in self._numeric:
+            return with_digits(batch, name, format_distinct(batch[name], _number), _number)
+        text = printable_strings(column_cells(batch, name).text)
+        text = pc.if_else(pc.equal(text, ""), '""', text)
+        return text.fill_null("(null)") if name in self._keys else text
+
+    def _write_lines(self, batch: pa.RecordBatch, widths: dict[str, int]) -> None:
+        parts: list[str | pa.Array] = []
+        for name, width in widths.items():
+            cells = batch[name].fill_null("")
+            padding = pc.binary_repeat(" ", pa.array(np.maximum(width - _widths(cells), 0)))
+            parts += [padding, cells, "  "] if name in self._numeric else [cells, padding, "  "]
+        lines = pc.utf8_rtrim(join_cells(parts, batch.num_rows), WHITESPACE)
+        self._out.write(bytes_of(join_cells([lines, "\n"], batch.num_rows)))
+
+
+def _number(value: Any) -> str:
+    if isinstance(value, int):
+        return f"{value:,}"
+    return f"{value:,.6g}" if abs(value) < 1e5 else f"{value:,.0f}"
+
+
+def _widths(cells: pa.Array) -> Any:
+    """In a terminal's columns, of which a character may take none, one or two."""
+    if np.frombuffer(bytes_of(cells), np.uint8).max(initial=0) < 128:
+        return numbers(pc.binary_length(cells)).astype(np.int64)
+    from rich.cells import cell_len
+
+    encoded = cells.dictionary_encode()
+    return np.array(list(map(cell_len, encoded.dictionary.to_pylist())), np.int64)[numbers(encoded.indices)]

@@ -1,0 +1,237 @@
+"""The order of the rows in a file, and the compact form in which rows are sorted.
+
+Results and sketches are sorted by window, keys (nulls first) and the metric's place in the job, and rejects
+by their place in the input. The sort is stable, so the items of one answer keep their order.
+"""
+
+import bisect
+from collections.abc import Generator, Iterable, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from beamsketch._engine.description import DIGITS_KEY, Content, Description, encoded_description
+from beamsketch._errors import DataError
+from beamsketch._kernels.jit import I64
+from beamsketch._rows.rejects import POSITION
+from beamsketch._values.arrow import numbers
+from beamsketch.connectors.files.output.cells import bytes_of, offsets_of
+from beamsketch.connectors.files.output.columns import WINDOW_NAMES, content_in, key_names
+from beamsketch.connectors.files.output.digits import digits_column, digits_metadata
+
+LABEL_NAMES = ("metric", "column")
+LABEL_TYPE = pa.dictionary(pa.int32(), pa.string())
+"""The type of those two columns in the batches that writers get."""
+PIECE_ROWS, PIECE_BYTES = 1 << 16, 16 << 20
+"""About the most rows, and bytes of text and sketches, that a writer gets at once.
+
+It is a Parquet row group.
+"""
+
+Pieces: TypeAlias = Generator[pa.RecordBatch, None, None]
+
+_LABEL, _DIGITS = "beamsketch.label", "beamsketch.digits"
+
+_Label: TypeAlias = tuple[int, str, str]
+"""A metric's place in its job, its name and its column."""
+
+
+@dataclass(frozen=True)
+class CompactForm:
+    """How to sort compact tables, and to turn them back into batches.
+
+    A compact table lacks the columns that are all null, and has one number in place of `metric` and `column`.
+    That saves about a third of the memory and of the copying.
+    """
+
+    schema: pa.Schema
+    """Of the rows as they are written, with the metadata that describes them."""
+    labels: tuple[_Label, ...]
+    """What the numbers stand for, in order."""
+
+    @classmethod
+    def union(cls, forms: Sequence["CompactForm"]) -> "CompactForm":
+        schemas = [form.schema for form in forms]
+        for schema in schemas:
+            if schema.names != schemas[0].names:
+                raise DataError(
+                    f"one output cannot hold batches with the columns {', '.join(schemas[0].names)} and "
+                    f"batches with {', '.join(schema.names)}"
+                )
+        try:
+            schema = pa.unify_schemas(schemas, promote_options="permissive")
+        except (pa.ArrowInvalid, pa.ArrowTypeError) as error:
+            raise DataError(f"one output cannot hold batches whose types differ: {error}") from error
+        if len({encoded_description(each) for each in schemas} - {None}) > 1:
+            schema = schema.remove_metadata()  # No one job describes them all.
+        elif described := list(filter(encoded_description, schemas)):
+            schema = schema.with_metadata(described[0].metadata)
+        return cls(schema, tuple(sorted({label for form in forms for label in form.labels})))
+
+    @property
+    def content(self) -> Content:
+        return content_in(self.schema)
+
+    @property
+    def sort_names(self) -> list[str]:
+        return [POSITION] if self.content == "rejects" else [*WINDOW_NAMES, *key_names(self.schema), _LABEL]
+
+    def adopt(self, table: pa.Table, form: "CompactForm") -> pa.Table:
+        """A compact table of another form, with its metrics numbered as in this one."""
+        if form.labels == self.labels or _LABEL not in table.schema.names:
+            return table
+        renumbered = pa.array(map(self.labels.index, form.labels), pa.int32()).take(table[_LABEL])
+        return table.set_column(table.schema.get_field_index(_LABEL), _LABEL, renumbered)
+
+    def sort_order(self, table: pa.Table) -> I64:
+        """The positions of the rows in sorted order."""
+        keys = []
+        for name in self.sort_names:
+            if name in table.schema.names and not (name == _LABEL and len(self.labels) == 1):
+                column = _one_array(table[name])
+                if column.null_count:
+                    keys.append(column.is_valid())
+                keys.append(column.storage if isinstance(column, pa.ExtensionArray) else column)
+        if not keys or table.num_rows < 2:
+            return np.arange(table.num_rows)
+        names = list(map(str, range(len(keys))))
+        order = pc.sort_indices(pa.record_batch(keys, names), [(name, "ascending") for name in names])
+        return numbers(order).view(np.int64)
+
+    def sort_columns(self, table: pa.Table, rows: I64) -> pa.Table:
+        """Of those rows, just enough to sort them by."""
+        names = [name for name in self.sort_names if name in table.schema.names]
+        if not names:  # Rejects that have lost their positions stay in the order they came.
+            return pa.table({POSITION: pa.nulls(len(rows), pa.int64())})
+        return table.select(names).take(rows)
+
+    def expand(self, table: pa.Table) -> pa.RecordBatch:
+        held = {name: _one_array(table[name]) for name in table.schema.names}
+        columns = []
+        for field in self.schema:
+            if field.name in LABEL_NAMES and _LABEL in held:
+                texts = [label[1 + LABEL_NAMES.index(field.name)] for label in self.labels]
+                columns.append(pa.array(texts, pa.string()).dictionary_encode().take(held[_LABEL]))
+            elif field.name in held:
+                columns.append(held[field.name].cast(field.type))
+            else:
+                columns.append(pa.nulls(table.num_rows, field.type))
+        digits = digits_metadata(held[_DIGITS]) if _DIGITS in held else {}
+        return pa.record_batch(
+            columns, self.schema.names, metadata={**(self.schema.metadata or {}), **digits}
+        )
+
+    def pieces(self, tables: Iterable[pa.Table]) -> Pieces:
+        """Sorted rows as batches for writers, none of which parts the rows of one answer.
+
+        Where they are cut depends on the rows alone, so the same rows always give the same file.
+        """
+        rest: list[pa.Table] = []
+        for table in tables:
+            joined, start = concatenate([*rest, table]), 0
+            ends = np.cumsum(text_bytes(joined))
+            while (stop := self._end_of_answer(joined, reach(ends, start, PIECE_ROWS, PIECE_BYTES))) < len(
+                ends
+            ):
+                yield self.expand(joined[start:stop])
+                start = stop
+            rest = [joined[start:]]
+        yield from (self.expand(table) for table in rest if table.num_rows)
+
+    def _end_of_answer(self, table: pa.Table, stop: int) -> int:
+        """The first row from `stop` on that has another window, key or metric than the row before."""
+        if self.content != "results":
+            return stop
+        columns = [table[name] for name in self.sort_names if name in table.schema.names]
+        # The rows are sorted, so those that equal the one before `stop` come first.
+        return stop + bisect.bisect_left(
+            range(stop, table.num_rows),
+            True,
+            key=lambda row: not all(column[row].equals(column[stop - 1]) for column in columns),
+        )
+
+
+def compact(batch: pa.RecordBatch) -> tuple[CompactForm, pa.Table]:
+    columns = dict(zip(batch.schema.names, batch.columns, strict=True))
+    metadata = {key: value for key, value in (batch.schema.metadata or {}).items() if key != DIGITS_KEY}
+    schema = batch.schema.with_metadata(metadata)
+    labels: tuple[_Label, ...] = ()
+    if content_in(schema) == "rejects":
+        schema = pa.schema(field for field in schema if field.name != POSITION)
+    else:
+        metrics, inputs = map(columns.pop, LABEL_NAMES)
+        labels, columns[_LABEL] = _number_labels(metrics, inputs, Description.of(schema))
+        if (digits := digits_column(batch)) is not None:
+            columns[_DIGITS] = digits
+    kept = {name: column for name, column in columns.items() if column.null_count < len(column)}
+    return CompactForm(schema, labels), pa.table(kept or columns)
+
+
+def unite(parts: Sequence[tuple[CompactForm, pa.Table]]) -> tuple[CompactForm, pa.Table]:
+    """One form and table for the rows of all the parts, of which there is at least one."""
+    form = CompactForm.union([form for form, _ in parts])
+    return form, concatenate([form.adopt(table, own) for own, table in parts]).combine_chunks()
+
+
+def in_order(batches: Iterable[pa.RecordBatch]) -> tuple[CompactForm, Pieces]:
+    """Sorts batches that fit in memory."""
+    form, table = unite(list(map(compact, batches)))
+    return form, form.pieces([table.take(form.sort_order(table))])
+
+
+def concatenate(tables: Sequence[pa.Table]) -> pa.Table:
+    """Compact tables, of which some may lack a column."""
+    filled = [table for table in tables if table.num_rows] or tables[:1]
+    return filled[0] if len(filled) == 1 else pa.concat_tables(filled, promote_options="permissive")
+
+
+def text_bytes(table: pa.Table) -> I64:
+    """The size of each row's strings and sketches."""
+    sizes = np.zeros(table.num_rows, np.int64)
+    for column in table.columns:
+        if column.type in (pa.string(), pa.binary()) and len(column):
+            sizes += np.concatenate([np.diff(offsets_of(chunk)) for chunk in column.chunks])
+    return sizes
+
+
+def reach(ends: I64, start: int, most_rows: int, most_bytes: int) -> int:
+    """Where a range from `start` stops: after the row with which it reaches a limit.
+
+    `ends` is the running total of the rows' sizes.
+    """
+    full = int(np.searchsorted(ends, (ends[start - 1] if start else 0) + most_bytes)) + 1
+    return min(full, start + most_rows, len(ends))
+
+
+def _one_array(column: pa.ChunkedArray) -> pa.Array:
+    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+
+
+def _number_labels(
+    metrics: pa.Array, columns: pa.Array, description: Description | None
+) -> tuple[tuple[_Label, ...], pa.Array]:
+    """The labels in order, and each row's number among them. Metrics that no job lists go last, by name."""
+    if metrics.null_count or columns.null_count:
+        raise DataError("a row for WriteResults has a null `metric` or `column`")
+    (names, name_codes), (inputs, input_codes) = _encode(metrics), _encode(columns)
+    pairs = pa.array(name_codes * len(inputs) + input_codes).dictionary_encode()
+    places = {label: place for place, label in enumerate(description.metrics if description else ())}
+    found = [
+        (names[pair // len(inputs)], inputs[pair % len(inputs)]) for pair in pairs.dictionary.to_pylist()
+    ]
+    labels = [(places.get(label, len(places)), *label) for label in found]
+    ordered = sorted(labels)
+    return tuple(ordered), pa.array(map(ordered.index, labels), pa.int32()).take(pairs.indices)
+
+
+def _encode(text: pa.Array) -> tuple[list[str], I64]:
+    """The distinct strings, and each row's number among them. A constant column is found without hashing."""
+    lengths, data = np.diff(offsets_of(text)), np.frombuffer(bytes_of(text), np.uint8)
+    width = lengths.max(initial=0)
+    if len(text) and width == lengths.min() and np.array_equal(data[width:], data[: len(data) - width]):
+        return [text[0].as_py()], np.zeros(len(text), np.int64)
+    encoded = text.dictionary_encode()
+    return encoded.dictionary.to_pylist(), numbers(encoded.indices).astype(np.int64)

@@ -1,0 +1,156 @@
+"""`WriteResults`: the end of a pipeline, from Arrow batches to files, topics and databases."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+import apache_beam as beam
+from apache_beam.options.pipeline_options import TestOptions
+
+from beamsketch._engine.description import Content, Description
+from beamsketch._errors import UsageError
+from beamsketch.connectors.files.output.columns import empty_batch, schema_of
+from beamsketch.connectors.files.output.folder import StagedFolder
+from beamsketch.connectors.files.output.folder_parts import WriteFolder
+from beamsketch.connectors.files.output.formats import REPORT, STANDARD_OUTPUT, FileTarget, file_target
+from beamsketch.connectors.files.output.panes import WritePanes
+from beamsketch.connectors.files.output.single_files import WriteSingleFiles
+from beamsketch.connectors.files.output.staging import StagedFile
+from beamsketch.connectors.files.output.writers import staging
+from beamsketch.connectors.files.storage import is_remote
+from beamsketch.connectors.services import ServiceSink
+from beamsketch.connectors.sink_urls import is_service, require_file, service_sink
+
+Destination: TypeAlias = FileTarget | StagedFile | StagedFolder | ServiceSink
+"""A target is published by the pipeline itself. What is staged is left to whoever began it."""
+
+
+class WriteResults(beam.PTransform):
+    """Writes the Arrow batches of `Summarize` or `BuildSketches` (with `output="arrow"`), or rejects.
+
+    `path` is any path or URL that the command's `-o` takes, and the other arguments are the keys of a job's
+    sink. Bounded input gives one sorted file, or for a path that ends in `/` a folder of Parquet files that
+    many workers write. Either appears only once it is complete. Unbounded input gives a file for each window
+    and pane.
+    """
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        format: str | None = None,
+        table: str | None = None,
+        settings: Mapping[str, str] | None = None,
+        secrets: Mapping[str, str] | None = None,
+    ) -> None:
+        super().__init__()
+        self._path = os.fspath(path)
+        self._format = format
+        self._service = None
+        if is_service(self._path):
+            self._service = service_sink(self._path, table, settings or {}, secrets or {})
+
+    def expand(self, batches: Any) -> Any:
+        content = getattr(batches, "beamsketch_content", None)
+        if content not in (None, "results"):
+            require_file(self._path)
+        destination = self._service or file_target(self._path, self._format, content)
+        return WriteToDestinations([destination], content).expand(batches)
+
+
+class WriteToDestinations(beam.PTransform):
+    """`WriteResults` for several destinations, which then share one sort. The command uses this."""
+
+    def __init__(
+        self, destinations: Sequence[Destination], content: Content | None, *, is_stream: bool = False
+    ) -> None:
+        super().__init__()
+        self._destinations = destinations
+        self._content = content
+        self._is_stream = is_stream
+
+    def expand(self, batches: Any) -> Any:
+        description: Description | None = getattr(batches, "beamsketch_description", None)
+        is_stream = self._is_stream or not batches.is_bounded or bool(description and description.stream)
+        services = [each for each in self._destinations if isinstance(each, ServiceSink)]
+        others = [
+            _checked(each, is_stream) if isinstance(each, FileTarget) else each
+            for each in self._destinations
+            if not isinstance(each, ServiceSink)
+        ]
+        if is_stream:
+            targets = [each for each in others if isinstance(each, FileTarget)]
+            write = beam.ParDo(WritePanes(targets, pass_on=bool(services)))
+            in_order = batches | "WritePanes" >> write.with_output_types(Any)
+        else:
+            in_order = self._write_bounded(batches, description, others, bool(services))
+        schema = description and schema_of("results", description.by)
+        may_connect = not batches.pipeline.options.view_as(TestOptions).dry_run
+        for number, service in enumerate(services, 1):
+            in_order | f"Sink{number}" >> service.writer(schema, may_connect=may_connect)
+        return beam.pvalue.PDone(batches.pipeline)
+
+    def _write_bounded(
+        self,
+        batches: Any,
+        description: Description | None,
+        destinations: Sequence[FileTarget | StagedFile | StagedFolder],
+        pass_on: bool,
+    ) -> Any:
+        """Gives the sorted rows, if they are to be passed on."""
+        # A summary gives at least one batch, so a PCollection of unknown content that has none held rejects.
+        is_summary = description is not None and self._content != "rejects"
+        if_empty = None if is_summary else empty_batch(self._content or "rejects", description)
+        if not batches.windowing.is_default():
+            batches |= beam.WindowInto(beam.window.GlobalWindows())
+        files: list[FileTarget | StagedFile] = []
+        folders: list[tuple[StagedFolder, bool]] = []
+        for each in destinations:
+            if isinstance(each, StagedFolder):
+                folders.append((each, False))
+            elif isinstance(each, FileTarget) and each.is_folder:
+                folders.append((StagedFolder.begin(each.path), True))
+                # The workers make it again, so a pipeline that never runs leaves nothing behind.
+                folders[-1][0].discard()
+            else:
+                files.append(each)
+        in_order = None
+        if files or pass_on:
+            in_order = batches | "Files" >> WriteSingleFiles(files, if_empty, pass_on=pass_on)
+        for number, (folder, publishes) in enumerate(folders, 1):
+            batches | f"Folder{number}" >> WriteFolder(
+                folder,
+                if_empty,
+                may_be_sketches=self._content in (None, "sketches"),
+                publishes=publishes,
+                counts_rows=in_order is None and number == 1,
+            )
+        return in_order
+
+
+def _checked(target: FileTarget, is_stream: bool) -> FileTarget:
+    """Fails now if it cannot be written.
+
+    Workers may start in another folder, so the path is made absolute.
+    """
+    if target.format == REPORT:
+        if is_stream:
+            raise UsageError(
+                "a stream has no end at which to report: write files, and give them to `beamsketch report`"
+            )
+        from beamsketch.connectors.files.report.page import require_plotting
+
+        require_plotting()
+    if target.path == STANDARD_OUTPUT and is_stream and target.format == "parquet":
+        raise UsageError("a stream cannot be printed as Parquet: name a file with -o")
+    if target.path == STANDARD_OUTPUT or is_remote(target.path):
+        return target
+    if target.is_folder:
+        StagedFolder.begin(target.path).discard()
+    elif is_stream:
+        StagedFile.begin(target.path, target.format).discard()
+    else:
+        with staging([target]):
+            pass
+    return replace(target, path=os.path.abspath(target.path) + "/" * target.is_folder)
