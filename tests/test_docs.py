@@ -18,6 +18,7 @@ RUNNABLE = [
         ROOT / "docs" / f"{name}.md"
         for name in (
             "beam",
+            "input",
             "command-line",
             "stored-sketches",
             "sketches",

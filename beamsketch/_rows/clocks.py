@@ -1,8 +1,8 @@
 """Reads a column of spelled-out times with one slow parse for each hour, and not for each second.
 
-The minutes and seconds are lifted out of each text, which leaves a template that a whole hour shares.
-Nothing is assumed about the spelling: a template is trusted only if reading it with two different fillings
-gives times that lie as far apart as minutes and seconds would.
+The minutes and seconds in each text are replaced by placeholders. That leaves one template for a whole hour.
+Nothing is assumed about the spelling: a template is trusted only if reading it with 00:00 and with 59:58
+gives times that lie that far apart.
 """
 
 from collections.abc import Callable
@@ -32,7 +32,7 @@ def read_by_hour(texts: pa.Array, read: Callable[[str], int]) -> tuple[NDArray[n
     if data.min(initial=255) <= _FRACTION:
         return within_hour, np.ones(len(texts), np.bool_)
     offsets = offsets - offsets[0]
-    _lift_clocks(data, offsets, within_hour)
+    _extract_minutes_and_seconds(data, offsets, within_hour)
 
     def read_template(template: str) -> int | None:
         if "\1" not in template:
@@ -61,7 +61,7 @@ def _sexagesimal(data: U8, at: int) -> int:
 
 
 @kernel
-def _lift_clocks(data: MutU8, offsets: I64, micros: MutI64) -> None:
+def _extract_minutes_and_seconds(data: MutU8, offsets: I64, micros: MutI64) -> None:
     """Replaces the last `:MM:SS.fff` of each text with placeholders, and notes its value."""
     for row in range(len(micros)):
         stop = offsets[row + 1]

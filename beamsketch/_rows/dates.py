@@ -11,7 +11,7 @@ from functools import lru_cache
 from beamsketch._rows.cells import BadCell, shown
 
 ORDERS = ("day_first", "month_first")
-"""The values of `--time-format` that settle a date such as 01/02/2024."""
+"""The values of `--time-format` that say how to read a date such as 01/02/2024."""
 
 _MONTH_NAMES = "january february march april may june july august september october november december"
 _MONTHS = {

@@ -58,7 +58,7 @@ def read_spreadsheet_days(number: int | float | Decimal, zone: tzinfo) -> int:
 
 
 def read_epochs(numbers: NDArray[np.int64 | np.float64], unit: int | None) -> NDArray[np.int64] | None:
-    """`read_epoch` for an array, or None if some number needs a closer look."""
+    """`read_epoch` for an array, or None if some number has to be read singly."""
     least, most = numbers.min().item(), numbers.max().item()
     if not (math.isfinite(least) and math.isfinite(most)):
         return None

@@ -1,7 +1,7 @@
 """Reads event times, as microseconds since 1970 UTC.
 
 `_read_cell` says what a cell means. The other functions give the same answer for a whole array at once,
-or None where some cell needs that closer look.
+or None where some cell has to be read singly.
 """
 
 import re
@@ -32,7 +32,7 @@ from beamsketch._rows.numbers import as_int64
 from beamsketch._rows.rows import Column
 from beamsketch._rows.zones import DAY, FIRST, LAST, SECOND, find_zone, place, place_all
 
-_WORTH_A_KERNEL = 500
+_LEAST_ROWS_FOR_KERNEL = 500
 _SPREADSHEET = "excel"
 _NAMED_FORMATS = (*UNITS, *ORDERS, _SPREADSHEET)
 SMALL_ARE_SECONDS = "as_in_beam"
@@ -94,7 +94,7 @@ def read_times(column: Column, time_format: str | None, timezone: str) -> tuple[
         return _read_typed(array, zone)
     if (at_once := _read_at_once(array, form, zone)) is not None:
         return at_once
-    if not is_text(array.type) or len(array) < _WORTH_A_KERNEL:
+    if not is_text(array.type) or len(array) < _LEAST_ROWS_FOR_KERNEL:
         return read_integers(array, read)
     times, unread = read_by_hour(array, read)
     rows = np.flatnonzero(unread)
@@ -210,7 +210,7 @@ def _read_at_once(array: pa.Array, form: str | None, zone: tzinfo) -> tuple[NDAr
 
 
 def _casts(array: pa.Array, kind: pa.DataType) -> bool:
-    """Whether the first cell casts. A failing cast of a whole column is slow: it words an error per cell."""
+    """Whether the first cell casts. A failing cast of a whole column is slow: it builds an error per cell."""
     try:
         array.slice(0, 1).cast(kind)
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError):

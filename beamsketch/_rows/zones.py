@@ -1,4 +1,4 @@
-"""Places wall-clock times on the UTC line. All times are microseconds since 1970."""
+"""Finds time zones, and converts wall-clock times to UTC. All times are microseconds since 1970."""
 
 import re
 from datetime import UTC, datetime, timedelta, timezone, tzinfo

@@ -101,6 +101,22 @@ def test_a_position_need_not_fall_between_batches(tmp_path):
     assert users(Follower(tmp_path, position).poll()) == ["u3"]
 
 
+@pytest.mark.parametrize(
+    ("bad_rows", "stored", "expected"),
+    [
+        (2, {"rows": 1, "rejects": 2}, (["u2", "u3"], 0)),
+        (10_003, {"rows": 0, "rejects": 10_000}, (["u1", "u2", "u3"], 3)),
+    ],
+)
+def test_a_position_that_counts_rejects_apart_loses_and_repeats_nothing(tmp_path, bad_rows, stored, expected):
+    path = tmp_path / "a.csv"
+    path.write_text(csv(1) + "\n" + "never,ann\n" * bad_rows + csv(2, 3).partition("\n")[2])
+    outputs = Follower(
+        tmp_path, {"seen": {str(path): path.stat().st_size}, "queue": [str(path)], **stored}
+    ).poll()
+    assert (users(outputs), len(rejects(outputs))) == expected
+
+
 def test_files_that_are_cleared_away_are_forgotten(tmp_path):
     follower = Follower(tmp_path)
     for second in range(3):

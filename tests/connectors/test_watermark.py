@@ -136,3 +136,11 @@ def test_no_row_within_the_delay_is_late_though_the_clock_is_stored_between_rows
 def test_a_policy_refuses_what_is_no_duration(seconds):
     with pytest.raises(UsageError, match="max_delay"):
         WatermarkPolicy(max_delay=seconds)
+
+
+def test_the_stored_form_is_the_released_one():
+    partition = {"progress": 5, "last": 7, "empty_since": None, "empty_for": -1}
+    stored = {"lanes": {"0": partition}, "watermark": 3000, "all_idle": False}
+    tracker = WatermarkTracker.from_json(stored)
+    assert (tracker.partitions["0"].last, tracker.watermark) == (7, 3000)
+    assert tracker.to_json() == stored

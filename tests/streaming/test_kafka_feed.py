@@ -106,6 +106,15 @@ def test_csv_with_the_time_of_the_record(topic, reader):
     ]
 
 
+def test_without_select_a_batch_has_the_fields_of_its_messages(topic, reader):
+    topic.send(0, [{"user": {"id": 7}, "tags": ["a"]}], timestamp=1_356_998_400_123)
+    read, batches = reader(topic, select=None, time=None), []
+    eventually(lambda: batches.extend(read.poll()) or batches, 60)
+    (row,) = batches[0].to_arrow().to_pylist()
+    assert row.pop("_event_time").isoformat() == "2013-01-01T00:00:00.123000+00:00"
+    assert row == {"user.id": 7, "tags": ["a"]}
+
+
 def test_a_new_partition_is_read_from_its_start(topic, reader):
     read = reader(topic, start="latest")
     read.drain()

@@ -10,7 +10,7 @@ _LONGEST_NAME = 10_000
 
 
 def folded(name: str) -> str:
-    """A name without what people do not see or do not mean: case, stray spaces, invisible marks."""
+    """A name without its case, stray spaces and invisible characters, for comparing."""
     visible = (
         c for c in unicodedata.normalize("NFKC", name[:_LONGEST_NAME]) if unicodedata.category(c) != "Cf"
     )
@@ -31,14 +31,16 @@ def position(name: str, names: Sequence[str], file_name: str) -> int | None:
     return found[0] if found else None
 
 
-def positions(needed: Sequence[str], names: Sequence[str], file: InputFile, mend: str = "") -> dict[str, int]:
+def positions(
+    needed: Sequence[str], names: Sequence[str], file: InputFile, advice: str = ""
+) -> dict[str, int]:
     """The position of each needed column, other than those that only the file's folders give."""
     found = {}
     for name in needed:
         if (index := position(name, names, file.name)) is not None:
             found[name] = index
         elif position(name, list(file.partitions), file.name) is None:
-            raise no_column(name, [*names, *file.partitions], file.name, mend)
+            raise no_column(name, [*names, *file.partitions], file.name, advice)
     return found
 
 
@@ -47,9 +49,9 @@ def with_all(needed: Sequence[str], names: Sequence[str]) -> list[str]:
     return list(dict.fromkeys((*names, *needed)))
 
 
-def no_column(name: str, names: Sequence[str], where: str, mend: str = "") -> UsageError:
-    """`mend` is offered only when no name is near."""
+def no_column(name: str, names: Sequence[str], where: str, advice: str = "") -> UsageError:
+    """`advice` is offered only when no name is near."""
     hint = suggest(name, [other[:60] for other in names if other])
     return UsageError(
-        f"{where} has no column {name!r}. {hint} {'' if hint.startswith('Did') else mend}".strip()
+        f"{where} has no column {name!r}. {hint} {'' if hint.startswith('Did') else advice}".strip()
     )

@@ -27,7 +27,7 @@ class _Redacting(logging.LoggerAdapter[logging.Logger]):
 
 
 def connect(kind: Callable[[dict[str, Any]], Client], topic: KafkaTopic, settings: dict[str, Any]) -> Client:
-    """A consumer, producer or admin client. The user's settings go before those given here."""
+    """A consumer, producer or admin client. The user's settings override those given here."""
     # The client retries whatever it logs as an error, and a worker's errors can read as a failed job.
     log = _Redacting(topic, logging.WARNING)
     try:
@@ -70,7 +70,7 @@ class TopicProbe:
         return ends
 
     def check(self, seconds: float) -> None:
-        """Like `partitions`, but gives up at once on what waiting cannot mend."""
+        """Like `partitions`, but gives up at once on an error that waiting cannot cure."""
         deadline = time.monotonic() + seconds
         step = 1.0
         while True:

@@ -35,7 +35,7 @@ class _Record:
 
 @dataclass(frozen=True)
 class _Header:
-    """One way to read a file: a delimiter, and a record that may name the columns."""
+    """A candidate for the header: a delimiter, and a record that may name the columns."""
 
     delimiter: str
     record: _Record
@@ -58,7 +58,7 @@ def find_table(
 ) -> tuple[CsvScanner, int] | None:
     """The table that has the needed columns, and the number of lines above its rows. None if it is empty."""
     lines = _decoded(head)
-    # One column is read with commas, so that a second cell is noticed, but a space is not one.
+    # A file of one column is read as CSV or TSV, so that a row with a second cell is noticed as bad.
     fallback = "\t" if ".tsv" in file.name.lower() else ","
     sample = "".join(lines)
     present = [one for one in DELIMITERS if one in sample or one == fallback]
@@ -70,29 +70,29 @@ def find_table(
     if any(h.delimiter != WHITESPACE and h.record.filled > 1 and h.rows and h.fits for h in headers):
         headers = [header for header in headers if header.delimiter != WHITESPACE or header.is_comment]
 
-    def merit(header: _Header) -> tuple[int, ...]:
+    def score(header: _Header) -> tuple[int, ...]:
         found = len(wanted & set(map(folded, header.record.cells)))
         divides = header.record.filled > 1
         is_usual = header.delimiter == fallback
         return (found, header.fits, not header.is_comment, divides, is_usual, -header.record.start)
 
-    best = max(headers, key=merit)
+    best = max(headers, key=score)
     names = best.record.cells
-    is_in_doubt = merit(best)[0] < len(wanted) or reads_all
-    if all(line.startswith("#") or not line.strip() for line in lines) and is_in_doubt:
+    is_unconfirmed = score(best)[0] < len(wanted) or reads_all
+    if all(line.startswith("#") or not line.strip() for line in lines) and is_unconfirmed:
         return None
-    if is_in_doubt and any("\udc80" <= c <= "\udcff" for c in "".join(names)):
+    if is_unconfirmed and any("\udc80" <= c <= "\udcff" for c in "".join(names)):
         raise DataError(
             f"{file.name}, line {best.record.start + 1}: the header is not valid {file.encoding.upper()}. "
             "Name the file's encoding, such as --encoding cp1252 for Western European Windows."
         )
-    mend = "If the file has no header, name its columns with --columns; --delimiter sets what divides them."
+    advice = "If the file has no header, name its columns with --columns; --delimiter sets what divides them."
     width = best.record.filled
     if reads_all:
         names = [name or f"column_{at}" for at, name in enumerate(names, 1)]
         needed = with_all(needed, names[:width])
-    found = positions(needed, names[:width], file, mend)
-    # In a single column, a value may well equal the name.
+    found = positions(needed, names[:width], file, advice)
+    # Repeats of the header are skipped, except in a file of one column, where a value may equal the name.
     text = b"".join(head[best.record.start : best.record.stop]) if width > 1 else b""
     padded = max(len(names), _padded_width(best.rows, width))
     is_edge_list = delimiter is None and best.is_comment and _is_edge_list(best.rows, best.delimiter)
@@ -108,14 +108,16 @@ def named_table(
     found = positions(needed, names, InputFile(file.path, "--columns", 0, partitions=file.partitions))
     readings = []
     for one in delimiter or DELIMITERS:
-        first = next((at for at, line in enumerate(lines) if not _is_remark(line, one, width)), len(lines))
+        first = next(
+            (at for at, line in enumerate(lines) if not _is_blank_or_comment(line, one, width)), len(lines)
+        )
         if rows := _rows(lines, first, one):
             fitting = sum(row.filled <= width <= len(row.cells) for row in rows)
             readings.append((fitting / len(rows), one, first, rows))
     if not readings:
         return None
     if width == 1:
-        # Every delimiter that the file lacks fits, so look for one that it has.
+        # One column fits any delimiter that the file lacks, so look for a delimiter that shows more columns.
         divided = (r for r in readings if r[0] == 0 and (delimiter or r[1] != WHITESPACE))
         share, one, first, rows = next(divided, readings[0])
     else:
@@ -137,7 +139,7 @@ def named_table(
 
 
 def _headers(lines: list[str], delimiter: str) -> Iterator[_Header]:
-    """The records that could be the header: none that lies below the start of a table."""
+    """The candidates for the header. A record that could be a row under an earlier one is not among them."""
     above: list[_Record] = []
     comment: int | None = None
     at = 0
@@ -170,7 +172,7 @@ def _commented(lines: list[str], at: int, delimiter: str) -> Iterator[_Header]:
 
 
 def _could_head(earlier: _Record, header: _Header) -> bool:
-    """Whether `header` may be just a row under `earlier`. Then a name in it must not make it the header."""
+    """Whether `header` may be just a row under `earlier`, even if a cell of it equals a column's name."""
     record = header.record
     set_apart = not header.lines[record.start - 1].strip(f" \r\n{header.delimiter}") and (
         not header.rows or header.rows[0].start == record.stop
@@ -182,7 +184,7 @@ def _could_head(earlier: _Record, header: _Header) -> bool:
     )
 
 
-def _is_remark(line: str, delimiter: str, width: int) -> bool:
+def _is_blank_or_comment(line: str, delimiter: str, width: int) -> bool:
     """Whether a line above the rows of a file with no header is empty or a comment. `#tag,3` is a row."""
     if not line.startswith(_COMMENT_MARKS):
         return not line.strip()
@@ -199,7 +201,7 @@ def _is_edge_list(rows: list[_Record], delimiter: str) -> bool:
 
 
 def _padded_width(rows: list[_Record], width: int) -> int:
-    """Empty cells may follow the last column if every row has them. On one row they betray a shift."""
+    """Trailing empty cells are allowed if all rows have them. In a single row they mean shifted cells."""
     widths = {len(row.cells) for row in rows}
     return max(width, widths.pop()) if len(widths) == 1 and all(r.filled <= width for r in rows) else width
 

@@ -51,9 +51,10 @@ def scan_all(needed: Sequence[str], block: Block, at: int, most_lines: int = _BA
             if type(value) in (dict, list):
                 nested.setdefault(name, {})[row] = value
     wanted = [name for name in names | dict.fromkeys(needed) if name in valued or name not in objects]
-    found = JsonScanner(wanted).scan(block, at, most_lines)
+    # The scanner keeps a row's first fault, so the columns whose faults are dropped below come last.
+    found = JsonScanner(sorted(wanted, key=nested.__contains__)).scan(block, at, most_lines)
     faults |= {row: reason for row, reason in found.faults.items() if not reason.endswith(NESTED)}
-    columns = dict(found.columns)
+    columns = {name: found.columns[name] for name in wanted}
     for name in nested.keys() & columns.keys():
         column = columns[name]
         cells = column if isinstance(column, list) else column.to_pylist()
