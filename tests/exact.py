@@ -3,6 +3,11 @@
 import datetime as dt
 from collections import Counter, defaultdict
 
+from scipy.stats import binom
+
+FALSE_ALARM = 0.001
+"""The chance that sound bounds miss so often, for one metric, that `check` fails."""
+
 ALL_FOUR = [
     {"kind": "distinct", "column": "user"},
     {"kind": "f2", "column": "user"},
@@ -65,7 +70,8 @@ def seconds(time):
 def check(results, rows, metrics, by=(), assign=whole, weight=None):
     """Asserts that `results` (dicts) are the right rows.
 
-    Gives the share of inexact ones whose bounds hold.
+    The bounds of top and majority must all hold. Those of distinct and f2 must hold about as often as the
+    metric's confidence says. Gives the share of all inexact rows whose bounds hold.
     """
     by_key = defaultdict(list)
     for row in rows:
@@ -81,7 +87,7 @@ def check(results, rows, metrics, by=(), assign=whole, weight=None):
         window = seconds(result["window_start"]), seconds(result["window_end"])
         found[*window, *(result[name] for name in by), result["metric"], result["column"]].append(result)
     assert set(found) == set(expected)
-    held_bounds = []
+    held_bounds, by_chance = [], defaultdict(list)
     for group, (metric, held) in expected.items():
         counts = Counter()
         for row in held:
@@ -94,8 +100,22 @@ def check(results, rows, metrics, by=(), assign=whole, weight=None):
                 assert result["estimate"] == result["lower"] == result["upper"] == truth, group
             else:
                 held_bounds.append(result["lower"] <= truth <= result["upper"])
-                assert held_bounds[-1] or metric["kind"] in ("distinct", "f2"), group
+                if metric["kind"] in ("distinct", "f2"):
+                    assert _is_near(result, truth), f"far outside its bounds: {group}"
+                    by_chance[*group[-2:], metric.get("confidence", 0.95)].append(held_bounds[-1])
+                else:
+                    assert held_bounds[-1], f"outside its certain bounds: {group}"
+    for (name, column, confidence), held in by_chance.items():
+        assert binom.cdf(sum(held), len(held), confidence) >= FALSE_ALARM, (
+            f"only {sum(held)} of {len(held)} bounds hold for {name} of {column}"
+        )
     return sum(held_bounds) / len(held_bounds) if held_bounds else 1.0
+
+
+def _is_near(result, truth):
+    """Within three times the bounds. One or two misses are no evidence for the binomial test, however bad."""
+    value, lower, upper = result["estimate"], result["lower"], result["upper"]
+    return lower <= value <= upper and value - 3 * (value - lower) <= truth <= value + 3 * (upper - value)
 
 
 def _truths(results, metric, counts):
