@@ -202,6 +202,8 @@ def test_damaged_offsets_in_a_mapped_arrow_file(cli):
 def test_a_witness_stays_text_and_valid_json(cli):
     write_jsonl("t.jsonl", [{"a": "z\x1b[2J\u202e"}, {"a": "a"}])
     for flags in ("", "--json"):
-        assert cli(f"check sorted t.jsonl --column a {flags}").out.replace("\n", "").isprintable()
+        shown = cli(f"check sorted t.jsonl --column a {flags}").out
+        assert "[2J" in shown
+        assert shown.replace("\n", "").isprintable()
     np.save("a.npy", [np.nan, np.inf])
     assert answer(cli, "sorted a.npy", 3)["witness"] == {"rows": [0, 1], "values": [None, "inf"]}

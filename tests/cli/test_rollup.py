@@ -144,11 +144,12 @@ def test_a_damaged_file_is_refused_or_gives_the_same_rows(cli, save):
     save("a", f"{FOUR_FLAGS} --window 3h --by site")
     stored, rng = Path("a.parquet").read_bytes(), random.Random(0)
     line = "rollup b.parquet --by site --window 3h --output-format jsonl"
-    expected = cli(line.replace("b.parquet", "a.parquet")).out
+    sound = cli(line.replace("b.parquet", "a.parquet"))
+    exact.check(sound.rows, ROWS, ALL_FOUR, ["site"], exact.periodic(10_800))
     for at in rng.sample(range(len(stored)), 25):
         Path("b.parquet").write_bytes(stored[:at] + bytes([stored[at] ^ 0x10]) + stored[at + 1 :])
         outcome = cli(line)
-        if outcome.out != expected:
+        if (outcome.status, outcome.out) != (0, sound.out):
             outcome.assert_refused(1, "b.parquet")
     Path("b.parquet").write_bytes(stored[:-20])
     cli(line).assert_refused(1, "b.parquet", "cut off")

@@ -2,7 +2,7 @@ import json
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from beamsketch._errors import UsageError
@@ -118,6 +118,7 @@ def test_the_stream_ends_only_when_every_partition_has_been_empty(clock):
 
 
 @given(st.lists(st.tuples(st.sampled_from("abc"), st.integers(0, 200), st.integers(0, 5)), max_size=60))
+@example([(partition, 1, delay) for delay in (0, 0, 0, 5) for partition in "abc"])  # Rows as late as allowed.
 def test_no_row_within_the_delay_is_late_though_the_clock_is_stored_between_rows(steps):
     clock, newest = WatermarkTracker(), dict.fromkeys("abc", 0)
     for partition in newest:

@@ -79,5 +79,7 @@ def test_the_constructor_names_the_ways_to_make_a_graph():
 def test_a_damaged_list_that_leads_into_another_component_is_no_odd_cycle(tmp_path, monkeypatch):
     monkeypatch.setattr(_graph_file, "_CHECKED_WHOLE", 0)
     sound, damaged = (np.array(lists, np.int32).tobytes() for lists in ([1, 0, 3, 2], [1, 0, 3, 1]))
-    (tmp_path / "g").write_bytes(stored(Graph.from_edges(["ab", "cd"])).replace(sound, damaged))
+    whole = stored(Graph.from_edges(["ab", "cd"]))
+    assert sound in whole
+    (tmp_path / "g").write_bytes(whole.replace(sound, damaged))
     assert check_bipartite(Graph.open(tmp_path / "g")).witness is None

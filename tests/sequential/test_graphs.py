@@ -72,6 +72,6 @@ def test_the_matching_follows_the_order():
 def test_what_is_not_an_edge(algorithm):
     assert not any(algorithm.add(edge) for edge in [(1, 1.0), (None, 2), (2, math.nan)])
     for wrong in ("ab", (1, 2, 3), (1, [2])):
-        with pytest.raises(TypeError):
+        with pytest.raises(TypeError, match=r"a pair of vertices|unhashable"):
             algorithm.add(wrong)
     assert algorithm.edges == []

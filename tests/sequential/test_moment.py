@@ -50,7 +50,7 @@ def test_values_are_those_of_the_sketches():
         one.add(value)
     other.update(pa.array([1, None, 1, 1, 2]))
     assert pickle.loads(pickle.dumps(one)).estimate() == other.estimate()
-    with pytest.raises(TypeError):
+    with pytest.raises(TypeError, match="cannot count a value of type object"):
         one.add(object())
     assert one.count == 4
 

@@ -9,7 +9,7 @@ import pytest
 
 from beamsketch import sketches, transforms
 from beamsketch.sketches import from_bytes
-from beamsketch.sketches.base import KINDS
+from beamsketch.sketches.base import _CHUNK_ROWS, KINDS
 from tests.sketches.specimens import SPECIMENS, answers, class_of, default, empty, filled, sample
 
 pytestmark = pytest.mark.parametrize("kind", dict.fromkeys([*KINDS, *SPECIMENS]))
@@ -118,11 +118,12 @@ def test_one_by_one_equals_bulk(kind, size):
 
 
 def test_an_update_longer_than_a_chunk(kind):
-    values = sample(kind, 40_000)
-    pieces = empty(kind)
+    values = sample(kind, 2 * _CHUNK_ROWS + 500)  # Up to two chunks are taken whole.
+    weights = [2] * 500 + [1] * (len(values) - 500)
+    pieces = filled(kind, values[:500])
     for start in range(0, len(values), 5000):
         pieces.update(values[start : start + 5000])
-    assert_alike(kind, filled(kind, values, [1] * len(values)), pieces, values)
+    assert_alike(kind, filled(kind, values, weights), pieces, values + values[:500])
 
 
 @sizes
@@ -181,9 +182,9 @@ def test_counters_do_not_wrap(kind):
     sketch.add(value, 2**63 - 1 - 2**32)
     before = sketch.to_bytes()
     assert from_bytes(before).count == 2**63 - 1
-    with pytest.raises(OverflowError):
+    with pytest.raises(OverflowError, match="add up to more than"):
         sketch.add(value)
-    with pytest.raises(OverflowError):
+    with pytest.raises(OverflowError, match="add up to more than"):
         sketch.merge(filled(kind, [value]))
     assert sketch.to_bytes() == before
 

@@ -61,7 +61,7 @@ def test_the_ends_of_a_range(sketch_class, name, least, most, below, above):
         sketch.update([(n, n + 1) for n in range(50)] if sketch.kind == "components" else np.arange(70_000))
         assert from_bytes(sketch.to_bytes()).estimate() == sketch.estimate()
     for value in (below, above, "5", True, float("nan")):
-        with pytest.raises(ValueError, match=name):
+        with pytest.raises(ValueError, match=f"^{name} must be a|needs a {name} of at least"):
             sketch_class(**{name: value})
 
 

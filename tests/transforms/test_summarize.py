@@ -180,7 +180,7 @@ def test_a_mistyped_column_gets_the_nearest_name(form):
         ([5], {}, "must be a dict"),
         ([{"user": 1}], {"window": "1h"}, "no Beam timestamps"),
         ([{"user": 1, "at": "soon"}], {"window": "1h", "time": "at"}, "column 'at'.*soon"),
-        ([{"user": 1, "n": -1}], {"weight": "n"}, "distinct"),
+        ([{"user": 1, "n": -1}], {"weight": "n"}, "distinct.* cannot take .* negative weight"),
     ],
 )
 def test_bad_rows_name_their_cause(elements, arguments, cause):

@@ -48,12 +48,18 @@ def test_the_schema_on_file_is_current(cli):
 
 
 @pytest.mark.parametrize(
-    ("old", "new"), [("kind: top", "kind: tops"), ("k: 3", "kk: 3"), ("k: 3", "k: few"), ("by:", "bye:")]
+    ("old", "new", "named"),
+    [
+        ("kind: top", "kind: tops", "tops"),
+        ("k: 3", "kk: 3", "kk"),
+        ("k: 3", "k: few", "few"),
+        ("by:", "bye:", "bye"),
+    ],
 )
-def test_the_schema_and_validate_catch_the_same_slips(cli, old, new):
+def test_the_schema_and_validate_catch_the_same_slips(cli, old, new, named):
     job = Path("configs/flights.yaml")
     job.write_text(job.read_text().replace(old, new))
-    cli(f"validate {job}").assert_refused(2)
+    cli(f"validate {job}").assert_refused(2, named)
     with pytest.raises(jsonschema.ValidationError):
         jsonschema.validate(yaml.safe_load(job.read_text()), job_schema())
 

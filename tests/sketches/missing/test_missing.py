@@ -7,6 +7,7 @@ import pyarrow as pa
 import pytest
 
 from beamsketch.sketches import MissingElements, from_bytes
+from beamsketch.sketches.base import _CHUNK_ROWS
 
 both_codes = pytest.mark.parametrize("capacity", [20, 200])
 
@@ -120,7 +121,7 @@ def test_the_range_and_the_spelling_of_ids(parameters, ids, missing):
 def test_what_is_no_id_is_refused_before_anything_changes(bad):
     sketch = MissingElements()
     with pytest.raises(ValueError, match="an id must be a whole number"):
-        sketch.update([*range(40_000), bad])
+        sketch.update([*range(2 * _CHUNK_ROWS), bad])  # Long enough to be taken in chunks.
     with pytest.raises(ValueError, match="an id must be a whole number"):
         sketch.add(bad)
     assert sketch.to_bytes() == MissingElements().to_bytes()
