@@ -35,7 +35,7 @@ def choose_runner(
     if name == "FlinkRunner" and source != "files" and is_endless and is_embedded(name, given):
         defaults |= _checkpoint_folder(named)
     ours = [f"--{flag}" if value is True else f"--{flag}={value}" for flag, value in defaults.items()]
-    return name, _options([*ours, *arguments])
+    return name, _options([*ours, *arguments], in_process=name in IN_PROCESS)
 
 
 def is_embedded(runner: str, options: dict[str, Any]) -> bool:
@@ -115,12 +115,14 @@ def _full_name(given: str) -> str:
     raise UsageError(f"there is no runner {given!r}. {suggest(given, _RUNNERS)}")
 
 
-def _options(arguments: Sequence[str]) -> Any:
+def _options(arguments: Sequence[str], *, in_process: bool = False) -> Any:
     from apache_beam.options.pipeline_options import PipelineOptions
+
+    from beamsketch.pipelines.launch.local_options import LocalOptions
 
     # Beam's --dry_run wants a value. The main module is the command itself, which workers have no use for.
     given = ["--dry_run=True" if argument == "--dry_run" else argument for argument in arguments]
-    return PipelineOptions(["--no_save_main_session", *given])
+    return (LocalOptions if in_process else PipelineOptions)(["--no_save_main_session", *given])
 
 
 def _parse(arguments: Sequence[str]) -> dict[str, Any]:
