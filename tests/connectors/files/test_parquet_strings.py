@@ -89,3 +89,8 @@ def test_a_job_beside_other_columns_and_with_none(cli, flags):
         ["site"] if flags else [],
         weight="n" if flags else None,
     )
+
+
+def test_a_writer_whose_name_is_not_text_does_no_harm(load, write):
+    data = stored(["a", "b"]).replace(b"parquet-cpp-arrow", b"parquet-cpp-arro\xff")
+    assert load(write(data), "v").rows == [("a",), ("b",)]
