@@ -61,14 +61,14 @@ class WriteFolder(beam.PTransform):
             store = local_store(batches.pipeline)
             split = batches | "Hold" >> beam.FlatMap(_hold, store).with_outputs("checksums", main="held")
             split.held.element_type, split.checksums.element_type = Any, beam.typehints.Tuple[int, Any]
-            identify = beam.MapTuple(_identify, store).with_output_types(Any)
+            identify = beam.Map(_identify, store).with_output_types(Any)
             identity = split.checksums | "GatherChecksums" >> beam.GroupByKey() | "Identify" >> identify
             write = beam.Map(self._writer.write_held, store, beam.pvalue.AsList(identity))
             parts = split.held | "Write" >> write.with_output_types(pair)
         else:
             parts = batches | "Write" >> beam.Map(self._writer.write).with_output_types(pair)
         gathered = gather(parts, even_if_empty=self._if_empty is not None)
-        return gathered | "Finish" >> beam.MapTuple(self._writer.finish, self._if_empty)
+        return gathered | "Finish" >> beam.Map(self._writer.finish, self._if_empty)
 
 
 class _PartWriter:
@@ -95,9 +95,9 @@ class _PartWriter:
             path = self._write_part(form, form.pieces([table.take(order)]), metadata)
         return 0, _WrittenPart(form, form.sort_columns(table, order[:1]), path)
 
-    def finish(self, _: int, gathered: Any, if_empty: Any) -> None:
+    def finish(self, gathered: Any, if_empty: Any) -> None:
         """Numbers the parts in the order of their first rows."""
-        parts = [part for part in gathered if part is not None]
+        parts = [part for part in gathered[1] if part is not None]
         if written := [part for part in parts if part.path is not None]:
             form, first_rows = unite([(part.form, part.first_row) for part in written])
             paths = [written[number].path for number in form.sort_order(first_rows)]
@@ -133,11 +133,11 @@ def _hold(element: Any, store: Any) -> Iterator[Any]:
     yield name, store.put(batch, batch.get_total_buffer_size()) if store else batch
 
 
-def _identify(_: int, gathered: Any, shared: Any) -> _FolderIdentity:
+def _identify(gathered: Any, shared: Any) -> _FolderIdentity:
     names: list[str] = []
     runs: list[SortedRun] = []
     with contextlib.nullcontext(shared) if shared else temporary_store() as store:
-        for name, run in gathered:
+        for name, run in gathered[1]:
             names.append(name)
             runs.append(run.stored(store))
         form, pieces = merge_runs(runs, store)
