@@ -7,7 +7,10 @@ import pyarrow.parquet as pq
 import pytest
 
 from beamsketch._errors import DataError
+from beamsketch._rows.spec import RowSpec
+from beamsketch.connectors.files.options import FileOptions
 from beamsketch.connectors.files.parquet.strings import with_large_strings
+from beamsketch.connectors.files.plan import plan
 from tests import exact
 
 
@@ -94,3 +97,15 @@ def test_a_job_beside_other_columns_and_with_none(cli, flags):
 def test_a_writer_whose_name_is_not_text_does_no_harm(load, write):
     data = stored(["a", "b"]).replace(b"parquet-cpp-arrow", b"parquet-cpp-arro\xff")
     assert load(write(data), "v").rows == [("a",), ("b",)]
+
+
+@pytest.mark.parametrize("store_schema", [False, True])
+@pytest.mark.parametrize(
+    ("distinct", "kind"), [(3, pa.dictionary(pa.int32(), pa.string())), (5000, pa.large_string())]
+)
+def test_text_arrives_in_the_layout_that_is_quickest_to_hash(tmp_path, distinct, kind, store_schema):
+    table = pa.table({"v": [f"user-{n % distinct}" for n in range(5000)]})
+    pq.write_table(table, tmp_path / "a", store_schema=store_schema)
+    (split,) = plan(FileOptions((str(tmp_path / "a"),)), RowSpec(("v",)), workers=1, scratch="")
+    (batch,) = split.reader.batches(split, lambda _: None)
+    assert batch.columns["v"].type == kind

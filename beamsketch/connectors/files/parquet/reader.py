@@ -79,16 +79,16 @@ class Parquet:
         }
         rows = sum(metadata.row_group(group).num_rows for group in groups)
         row_bytes = {path: sum(c.total_uncompressed_size for c in chunks[path]) / rows for path in chunks}
+        dictionaries = [path for path in chunks if _is_dictionary_encoded(chunks[path], row_bytes[path])]
         reader = pq.ParquetFile(
             source,
             metadata=with_large_strings(metadata),
-            binary_type=pa.large_binary(),
+            # With this option set, Arrow ignores `read_dictionary`, which saves more.
+            binary_type=None if dictionaries else pa.large_binary(),
             # Without a buffer, Arrow holds a whole column chunk, however large the writer made it.
             buffer_size=1 << 20,
             pre_buffer=False,
-            read_dictionary=[
-                path for path in chunks if _is_dictionary_encoded(chunks[path], row_bytes[path])
-            ],
+            read_dictionary=dictionaries,
             coerce_int96_timestamp_unit="us",
             page_checksum_verification=True,
         )
