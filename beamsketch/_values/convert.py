@@ -1,6 +1,7 @@
 """From lists, NumPy arrays and data frames' columns to `Values`, and to weights."""
 
 import operator
+import struct
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -43,21 +44,28 @@ def _from_list(column: list[Any]) -> Values:
         present = np.fromiter((value is not None for value in column), np.bool_, len(column))
         return with_missing(held.take(np.maximum(np.cumsum(present) - 1, 0)), present)
     if types == {str} and (joined := "".join(column)).isascii():
-        offsets = offsets_of(np.fromiter(map(len, column), np.int64, len(column)))
+        offsets = offsets_of(_lengths(column))
         data = np.frombuffer(joined.encode(), np.uint8)
         return Values(Entries(np.full(len(column), TEXT, np.uint8), offsets, data), TEXTS)
     if types == {float}:
         return _from_numpy(np.fromiter(column, np.float64, len(column)))
     if types == {int}:
-        try:
-            return _from_numpy(np.fromiter(column, np.int64, len(column)))
-        except OverflowError:
+        try:  # Packing takes half the time of NumPy's own conversion.
+            return _from_numpy(np.frombuffer(struct.pack(f"{len(column)}q", *column), np.int64))
+        except struct.error:
             pass
     tags, payloads, families = zip(*map(encoding.encode, column), strict=True) if column else ((), (), ())
     seen = 0
     for family in set(families):
         seen |= family
     return Values(Entries.from_payloads(tags, payloads), seen)
+
+
+def _lengths(texts: list[str]) -> I64:
+    try:  # Faster than NumPy's own conversion, where each length fits a byte.
+        return np.frombuffer(bytes(map(len, texts)), np.uint8).astype(np.int64)
+    except ValueError:
+        return np.fromiter(map(len, texts), np.int64, len(texts))
 
 
 def _from_numpy(column: NDArray[Any]) -> Values:

@@ -29,7 +29,6 @@ MOST_LISTED_CHARACTERS = 64 * MOST_LISTED
 
 _LISTED_TYPES = frozenset((str, int, float, bool, type(None)))  # Those that JSON holds.
 _LIST_MARK = b"BSV\x01"  # The last byte is the version of the format.
-_read_json = json.JSONDecoder().raw_decode
 _STEPS = ("create_accumulator", "add_input", "add_inputs", "merge_accumulators", "compact", "extract_output")
 
 _Accumulator = Sketch[Any] | list[Any]
@@ -65,29 +64,28 @@ class SketchFn(beam.CombineFn):
     def create_accumulator(self) -> _Accumulator:
         return [] if self._most_listed else self._empty._blank()
 
-    def add_input(self, accumulator: Any, element: Any) -> _Accumulator:
+    def add_input(self, accumulator: Any, element: Any) -> Any:
         if type(accumulator) is list:
             if type(element) in _LISTED_TYPES and len(accumulator) < self._most_listed:
                 accumulator.append(element)
                 return accumulator
             accumulator = self._as_sketch(accumulator)
-        sketch: Sketch[Any] = accumulator
         if type(element) in self._plain_types:
             # `Sketch.add`, inlined because it runs for every row. The flush checks the values.
-            pending = sketch._pending
+            pending = accumulator._pending
             pending.append(element)
             if len(pending) >= PENDING_VALUES:
-                sketch._flush()
+                accumulator._flush()
         elif isinstance(element, Sketch):
-            sketch.merge(element)
+            accumulator.merge(element)
         elif self._weighted:
             if not isinstance(element, tuple | list) or len(element) != 2:
                 raise TypeError(f"with weighted=True an element is a (value, weight) pair, not {element!r}")
             value, weight = element
-            (sketch.update if isinstance(value, _COLUMNS) else sketch.add)(value, weight)
+            (accumulator.update if isinstance(value, _COLUMNS) else accumulator.add)(value, weight)
         else:
-            (sketch.update if isinstance(element, _COLUMNS) else sketch.add)(element)
-        return sketch
+            (accumulator.update if isinstance(element, _COLUMNS) else accumulator.add)(element)
+        return accumulator
 
     def merge_accumulators(self, accumulators: Iterable[_Accumulator]) -> _Accumulator:
         remaining = iter(accumulators)
@@ -153,16 +151,22 @@ class SketchCoder(beam.coders.Coder):
                 raise ValueError("the accumulator is in a format that this release lacks: upgrade beamsketch")
             return from_bytes(encoded)
         try:
-            text = encoded[4:].decode("utf-8", "surrogatepass")
-            values, end = _read_json(text)
-        except ValueError as error:
-            raise ValueError(f"the stored accumulator is damaged: {error}") from error
-        if type(values) is not list or end != len(text):
-            raise ValueError("the stored accumulator is damaged: it is not one list of values")
+            values = pydantic_core.from_json(encoded[4:])
+        except ValueError:
+            values = _with_surrogates(encoded[4:])
+        if type(values) is not list:
+            raise ValueError("the stored accumulator is damaged: it is not a list of values")
         return values
 
     def estimate_size(self, value: _Accumulator) -> int:
         return len(self.encode(value)) if isinstance(value, list) else value._state_bytes()
+
+
+def _with_surrogates(encoded: bytes) -> Any:
+    try:
+        return json.loads(encoded.decode("utf-8", "surrogatepass"))
+    except ValueError as error:
+        raise ValueError(f"the stored accumulator is damaged: {error}") from error
 
 
 class _NamedSketchFn(SketchFn):

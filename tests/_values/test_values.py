@@ -197,6 +197,11 @@ def test_weights_in_any_container(weights):
     assert state(["a", "b"], weights) == state(list("aabbb"))
 
 
+def test_a_list_with_text_too_long_for_a_length_of_one_byte():
+    texts = ["a" * 255, "a" * 256, ""]
+    assert state(texts) == state(pa.array(texts))
+
+
 def test_the_input_is_not_changed():
     column = np.array([1.0, 2.5])
     state(column)

@@ -84,6 +84,12 @@ def test_only_a_few_short_values_are_shuffled_as_they_are(values, mark):
     assert fn.extract_output(CODER.decode(stored)).value == len(set(values) - {None})
 
 
+@given(st.lists(st.floats() | st.integers() | st.text(st.characters(categories=["Cs", "Cc", "L", "S"]))))
+@example([5e-324, 1.7976931348623157e308, -0.0, 1e22, 10**400, "a" * 300])
+def test_the_coder_keeps_every_listed_value(values):
+    assert repr(CODER.decode(CODER.encode(values))) == repr(values)
+
+
 def test_a_subclass_that_handles_accumulators_gets_sketches():
     class AsBytes(DistinctCountFn):
         def extract_output(self, accumulator):
