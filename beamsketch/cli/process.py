@@ -11,6 +11,7 @@ from collections.abc import Callable
 
 _NEVER_NEEDED = (
     "scipy",  # Numba imports its linear algebra, which no kernel uses.
+    "cffi",  # Numba imports it, and a C parser with it, in case a kernel calls C through it.
     "bson",  # Beam imports it, and then the rest of PyMongo, for its MongoDB connector.
 )
 _GOOGLE_CLOUD_CONNECTORS = "apache_beam.io.gcp.bigquery"

@@ -7,7 +7,7 @@ REPORTS_MODULES = """
 import atexit, sys
 from beamsketch.cli import main
 status = main({arguments})
-unneeded = {{"bson", "pandas", "requests", "scipy"}}
+unneeded = {{"bson", "cffi", "pandas", "requests", "scipy"}}
 atexit.register(lambda: print("loaded:", *sorted(unneeded & set(sys.modules))))
 sys.exit(status)
 """
