@@ -188,7 +188,7 @@ def test_null_markers_match_decimals_and_unmarked_text(wrap, cells):
 
 @pytest.mark.parametrize(("zone", "mark"), [(None, ""), ("Asia/Tokyo", "Z")])
 def test_nanosecond_times_as_text_need_no_pandas(monkeypatch, zone, mark):
-    monkeypatch.setattr("beamsketch._rows.cells._cells", None)  # It would make pandas' Timestamps.
+    monkeypatch.setattr("beamsketch._rows.cells.python_cells", None)  # It would make pandas' Timestamps.
     texts, _ = values(pa.array([0, 10**6, 1, None], pa.timestamp("ns", zone)), types={"v": "text"})
     assert texts == [*(f"1970-01-01T00:00:00{part}{mark}" for part in ("", ".001000", ".000000001")), None]
 

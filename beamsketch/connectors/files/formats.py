@@ -11,7 +11,7 @@ from beamsketch._errors import DataError, UsageError
 from beamsketch._rows.dates import proven_order
 from beamsketch._rows.rows import Column
 from beamsketch._rows.spec import RowSpec
-from beamsketch.connectors.files.all_parquet import ParquetWithLists, column_paths
+from beamsketch.connectors.files.all_parquet import NestedParquet, column_paths
 from beamsketch.connectors.files.avro.reader import Avro
 from beamsketch.connectors.files.csv.reader import Delimited
 from beamsketch.connectors.files.json.reader import JsonLines
@@ -63,10 +63,10 @@ def inspect(file: InputFile, options: FileOptions, spec: RowSpec) -> Split | Non
 
 
 def _parquet_reader(file: InputFile, spec: RowSpec) -> FormatReader:
-    names, lists = column_paths(file) if spec.reads_all_columns else ([], {})
-    parquet = Parquet.inspect(file, with_all(spec.needed, [name for name in names if name not in lists]))
+    names, nested = column_paths(file) if spec.reads_all_columns else ([], {})
+    parquet = Parquet.inspect(file, with_all(spec.needed, [name for name in names if name not in nested]))
     check_footer(file, parquet.paths.values())
-    return ParquetWithLists(parquet, lists, names) if lists else parquet
+    return NestedParquet(parquet, nested, names) if nested else parquet
 
 
 def _binary_format(file: InputFile, first: bytes, options: FileOptions) -> str | None:

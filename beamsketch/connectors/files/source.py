@@ -11,7 +11,7 @@ from typing import Any, Self
 
 import apache_beam as beam
 
-from beamsketch._errors import UsageError
+from beamsketch._errors import DataError, UsageError
 from beamsketch._rows.spec import RowSpec
 from beamsketch.connectors import progress
 from beamsketch.connectors.files.distribute import DistributeSplits, worker_count
@@ -133,6 +133,11 @@ class ReadFiles(beam.PTransform):
             splits = plan(
                 self._options, self._spec, workers=workers, scratch=scratch, declared=command.declared
             )
+        except (UsageError, DataError):
+            # Beam removes a pipeline's temporary folder only when it runs, and the command's now never will.
+            if is_command:
+                shutil.rmtree(begin.pipeline.local_tempdir, ignore_errors=True)
+            raise
         finally:
             if command.scratch is None and os.path.exists(scratch):
                 atexit.register(shutil.rmtree, scratch, ignore_errors=True)

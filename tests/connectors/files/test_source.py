@@ -5,6 +5,7 @@ import io
 import json
 import subprocess
 import sys
+import tempfile
 from collections import Counter
 from decimal import Decimal
 
@@ -18,10 +19,10 @@ from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 
 from beamsketch._errors import UsageError
-from beamsketch.connectors import ReadFiles
+from beamsketch.connectors import ReadFiles, WriteResults
 from beamsketch.connectors.progress import ProgressReporter
 from beamsketch.transforms import Summarize
-from tests.running import as_dicts, collect
+from tests.running import as_dicts, collect, read_jsonl
 
 F2 = [{"kind": "f2", "column": "user"}]
 
@@ -95,6 +96,14 @@ def test_all_columns_of_nested_parquet(tmp_path, names):
     assert pa.Table.from_batches(batches_of(tmp_path)).to_pydict() == table.flatten().to_pydict()
 
 
+def test_old_timestamps_inside_a_struct_are_instants(tmp_path):
+    at = dt.datetime(2024, 1, 2, tzinfo=dt.UTC)
+    pq.write_table(
+        pa.table({"event": [{"at": at}]}), tmp_path / "a.parquet", flavor="spark", store_schema=False
+    )
+    assert rows_of(tmp_path) == [{"event.at": at}]
+
+
 def test_all_columns_of_avro(tmp_path):
     price = {"type": "bytes", "logicalType": "decimal", "precision": 5, "scale": 2}
     fields = {
@@ -119,10 +128,12 @@ def test_a_coded_column_stays_coded_when_rows_are_dropped_and_values_made_null(w
     assert batch["day"].to_pylist() == [None, None]
 
 
-def test_each_worker_gets_a_share(tmp_path):
-    table = pa.table({"id": np.random.default_rng(0).integers(2**62, size=400_000)})
+def test_each_worker_gets_a_share_and_coded_columns_stay_coded(tmp_path):
+    ids = np.random.default_rng(0).integers(2**62, size=400_000)
+    table = pa.table({"id": ids, "site": pa.array(["a", "b", "c"]).take(ids % 3)})
     pq.write_table(table, tmp_path / "a.parquet", row_group_size=100_000)
     batches = batches_of(tmp_path, workers=2)
+    assert all(pa.types.is_dictionary(batch["site"].type) for batch in batches)
     found = np.concatenate([batch["id"] for batch in batches])
     assert np.array_equal(np.sort(found), np.sort(table["id"]))
     for workers in (1, 2):
@@ -226,6 +237,22 @@ def test_the_command_hears_of_progress_and_of_a_failure_in_a_later_step(write):
 def test_a_wrong_call_fails_while_the_pipeline_is_built(write, arguments, message):
     with pytest.raises(UsageError, match=message):
         beam.Pipeline(FnApiRunner()) | ReadFiles(write("user,n\nann,1\n"), **arguments)
+
+
+@pytest.mark.parametrize(("lines", "places"), [("bob\ncy,1\ndi\n", ["line 3", "line 5"]), ("", [])])
+def test_rejects_can_be_written_as_they_are(write, tmp_path, lines, places):
+    with beam.Pipeline(FnApiRunner()) as pipeline:
+        read = pipeline | ReadFiles(write(f"user,n\nann,1\n{lines}"), select="user", rejects=True)
+        read["rejects"] | WriteResults(str(tmp_path / "bad.jsonl"))
+    assert [bad["place"] for bad in read_jsonl(tmp_path / "bad.jsonl")] == places
+
+
+def test_a_command_whose_input_is_refused_leaves_no_temporary_folder(cli, write, tmp_path, monkeypatch):
+    (folder := tmp_path / "temporary").mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(folder))
+    path = write("user\nann\n")
+    cli(f"run {path} --distinct usr").assert_refused(2, "no column")
+    assert list(folder.iterdir()) == []
 
 
 def test_importing_the_package_loads_no_beam():
