@@ -11,6 +11,7 @@ PARTS = (
     "updates",
     "combine_fns",
     "jobs",
+    "groups",
     "growth",
     "readers",
     "startup",

@@ -39,18 +39,21 @@ def as_text(ids: NDArray[np.int64]) -> pa.Array:
     return pc.binary_join_element_wise("user-", pa.array(ids).cast(pa.string()), "")
 
 
-def events(rows: int, hours: int = 720, keys: int = 0, hot: bool = False, ending: str = "parquet") -> Path:
-    """In time order: `at`, `user` as text, and any `key`. With `hot`, one key has nine rows in ten."""
-    path = cache_folder() / "benchmarks" / f"events-{rows}-{hours}-{keys}{'-hot' * hot}.{ending}"
+def events(
+    rows: int, hours: int = 720, keys: int = 0, hot: bool = False, ending: str = "parquet", countries: int = 0
+) -> Path:
+    """In time order: `at`, `user` as text, and any `key` or `country`. A `hot` key has nine rows in ten."""
+    name = f"events-{rows}-{hours}-{keys}{'-hot' * hot}{f'-{countries}' * bool(countries)}.{ending}"
+    path = cache_folder() / "benchmarks" / name
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
         draft = path.with_suffix(".tmp")
-        _write(_chunks(rows, hours, keys, hot), draft, ending)
+        _write(_chunks(rows, hours, keys, hot, countries), draft, ending)
         draft.rename(path)
     return path
 
 
-def _chunks(rows: int, hours: int, keys: int, hot: bool) -> Iterator[pa.Table]:
+def _chunks(rows: int, hours: int, keys: int, hot: bool, countries: int) -> Iterator[pa.Table]:
     for start in range(0, rows, _CHUNK):
         numbers = np.arange(start, min(start + _CHUNK, rows))
         micros = (_START + numbers * hours * 3600 // rows) * 10**6
@@ -61,6 +64,11 @@ def _chunks(rows: int, hours: int, keys: int, hot: bool) -> Iterator[pa.Table]:
         if keys:
             rng = np.random.default_rng([start, keys])
             columns["key"] = rng.integers(0, keys, len(numbers)) * (rng.random(len(numbers)) >= 0.9 * hot)
+        if countries:
+            names = pa.array([f"country-{number}" for number in range(countries)])
+            columns["country"] = names.take(
+                np.random.default_rng([start, 1]).integers(0, countries, len(numbers))
+            )
         yield pa.table(columns)
 
 
