@@ -1,152 +1,149 @@
-"""Merges the partial sketches that reach a shard into one sketch for each window, key and metric."""
+"""Assembles the states of windows from those of their pieces. Bounded jobs, streams and roll-ups all use it.
 
-from collections import defaultdict, deque
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, TypeAlias
+A fixed window or a session is one piece, once equal and overlapping pieces are merged. A sliding window is
+a run of pieces. Sketches cannot subtract the piece that a window leaves behind, so runs are merged as in
+the two-stacks algorithm (Tangwongsan, Hirzel and Schneider, 2017): each run is cut at a pivot that it shares
+with its neighbours, into a suffix of the pieces before the pivot and a prefix of those after it. A window
+then costs a few merges, however long it is.
+"""
 
-from beamsketch._engine.census import Census
-from beamsketch._engine.packs import Sealed, seal, shard_of_window, unpack
-from beamsketch._engine.results import Group
-from beamsketch._engine.windows import Periodic, Whole, Windows, merges
-from beamsketch._errors import DataError
-from beamsketch.sketches import Sketch, from_bytes
+from collections.abc import Iterator
+from itertools import pairwise
 
-Sketches: TypeAlias = list[Sketch[Any]]
-Span: TypeAlias = tuple[int, int, Sketches]
-_MOST_PARTIALS = 256
-_SMALL_BYTES = 64 << 10
+import numpy as np
 
+from beamsketch._engine.groups import Groups, SortedSpans, regroup, sort_by_key_and_start, zeros
+from beamsketch._engine.states import GroupStates, naming
+from beamsketch._engine.windows import Windows, slides
+from beamsketch._kernels.jit import I64, kernel
+from beamsketch._values.column import offsets_of
+from beamsketch.sketches.table import StateTable, concat_tables
 
-class Shard:
-    def __init__(self, number: int, packs: Iterable[bytes]) -> None:
-        self.census = Census()
-        self.packed_bytes = self._count = 0
-        self._number = number
-        self._partials: dict[bytes, dict[tuple[int, int], list[Sealed]]] = defaultdict(dict)
-        for data in packs:
-            census, pieces = unpack(data)
-            self.census.merge(census)
-            self.packed_bytes += len(data)
-            self._count += len(pieces)
-            for (key, start, end), sealed, _ in pieces:
-                partials = self._partials[key].setdefault((start, end), [])
-                partials.append(sealed)
-                if len(partials) > _MOST_PARTIALS:
-                    partials[:] = [seal(merge_sealed(partials))]
-
-    @property
-    def is_small_work(self) -> bool:
-        return self.packed_bytes < _SMALL_BYTES * self._count
-
-    def groups(self, windows: Windows) -> Iterator[Group]:
-        timeless, chains = isinstance(windows, Whole), merges(windows)
-        for key, partials in self._partials.items():
-            spans: Iterator[Span] = (
-                (*times, merge_sealed(partials.pop(times))) for times in sorted(partials)
-            )
-            if chains:
-                spans = chain_sessions(spans)
-            elif isinstance(windows, Periodic) and windows.slides:
-                spans = slide(spans, windows, self._owner(windows, key))
-            decoded = self.census.decode_key(key)
-            for start, end, sketches in spans:
-                yield Group(None if timeless else start, None if timeless else end, decoded, key, sketches)
-
-    def _owner(self, windows: Periodic, key: bytes) -> Callable[[int], bool]:
-        return lambda window: shard_of_window(windows, key, window) == self._number
+CHUNK_BYTES = 32 << 20
+"""Sliding windows can be far larger than their pieces, so they are made about this much at a time."""
+_SHORT_RUN = 5
+"""Runs of up to this many pieces are merged directly, which takes no more merges than the pivots do."""
 
 
-def merge_sealed(partials: list[Sealed]) -> Sketches:
-    """Merged in the order of their bytes, so that a result does not depend on which worker was quicker."""
-    try:
-        first, *rest = sorted(partials)
-        merged = list(map(from_bytes, first))
-        for sealed in rest:
-            merge_into(merged, map(from_bytes, sealed))
-    except ValueError as error:
-        raise DataError(str(error)) from error
-    return merged
+def windows_over(pieces: Groups, windows: Windows) -> Groups:
+    """Every window that holds one of the pieces, which all differ. Sliding ones come by key and time."""
+    if not slides(windows) or not len(pieces):
+        return pieces
+    order, key_bounds = sort_by_key_and_start(pieces.key_labels(), pieces.starts)
+    first, last = windows.windows_over(windows.pieces_at(pieces.starts.take(order)))
+    # Each piece adds the windows that the piece before it, of the same key, is not in.
+    new_from = np.maximum(first, np.roll(last, 1) + 1)
+    new_from[key_bounds[:-1]] = first[key_bounds[:-1]]
+    numbers, _ = ranges(new_from, last + 1)
+    keys = pieces.take(np.repeat(order, last + 1 - new_from)).keys
+    return Groups(keys, *windows.window_edges(numbers))
 
 
-def merge_into(target: Sketches, others: Iterable[Sketch[Any]]) -> Sketches:
-    try:
-        for sketch, other in zip(target, others, strict=True):
-            sketch.merge(other)
-    except (ValueError, OverflowError) as error:
-        raise DataError(str(error)) from error
-    return target
+def assemble(pieces: GroupStates, wanted: Groups, windows: Windows) -> Iterator[GroupStates]:
+    """The states of the `wanted` windows in their order, in one or more parts.
 
-
-def chain_sessions(spans: Iterator[Span]) -> Iterator[Span]:
-    """Joins the overlapping ones among one or more spans, which come in order of start."""
-    start, end, sketches = next(spans)
-    for next_start, next_end, others in spans:
-        if next_start < end:
-            end = max(end, next_end)
-            merge_into(sketches, others)
-        else:
-            yield start, end, sketches
-            start, end, sketches = next_start, next_end, others
-    yield start, end, sketches
-
-
-def slide(pieces: Iterator[Span], windows: Periodic, is_wanted: Callable[[int], bool]) -> Iterator[Span]:
-    """The wanted windows over the pieces, which come in order.
-
-    About three merges each, however long they are.
+    The pieces are all different, and the windows of one key come in order of time.
     """
-    queue = _MergingQueue()
-    upcoming = next(pieces, None)
-    window = 0
-    while upcoming is not None or queue:
-        if upcoming is not None and not queue:
-            window = windows.windows_over(windows.piece_at(upcoming[0]))[0]
-        start, end = windows.bounds(window)
-        while upcoming is not None and upcoming[0] < end:
-            queue.push(upcoming[0], upcoming[2])
-            upcoming = next(pieces, None)
-        if is_wanted(window):
-            yield start, end, queue.merged()
-        window += 1
-        queue.drop_before(windows.bounds(window)[0])
+    if not slides(windows) or not len(wanted):
+        yield pieces if wanted is pieces.groups else pieces.take(positions_in(pieces.groups, wanted, windows))
+        return
+    spans = SortedSpans(pieces.groups, wanted)
+    firsts, stops = spans.first_starting_from(wanted.starts), spans.first_starting_from(wanted.ends)
+    for start, stop in pairwise(_chunks(pieces, spans.order, firsts, stops)):
+        tables = {}
+        for name, table in pieces.tables.items():
+            with naming(name):
+                tables[name] = _merge_runs(table, spans.order, firsts[start:stop], stops[start:stop])
+        yield GroupStates(wanted.slice(start, stop), tables, zeros(stop - start))
 
 
-class _MergingQueue:
-    """A queue of pieces that knows the merge of all it holds.
+def positions_in(held: Groups, wanted: Groups, windows: Windows) -> I64:
+    """Where each of the `wanted` groups is among the `held` ones, which all differ and include them."""
+    if not len(wanted):
+        return np.empty(0, np.int64)
+    grouping = regroup(Groups.concat([held, wanted]), windows)
+    positions = np.empty(len(held) + len(wanted), np.int64)
+    positions[grouping.members] = np.repeat(
+        grouping.reduce(np.minimum, np.arange(len(positions))), np.diff(grouping.bounds)
+    )
+    return positions[len(held) :]
 
-    Sketches cannot un-merge, so it is two stacks.
+
+def ranges(firsts: I64, stops: I64) -> tuple[I64, I64]:
+    """The numbers from each first up to its stop, end to end, and the bounds of each range among them."""
+    bounds = offsets_of(stops - firsts)
+    return np.arange(bounds[-1]) + np.repeat(firsts - bounds[:-1], stops - firsts), bounds
+
+
+def _chunks(pieces: GroupStates, order: I64, firsts: I64, stops: I64) -> list[int]:
+    """Where to cut the windows so that each part takes about `CHUNK_BYTES`, and shares no pivot."""
+    sizes = np.full(len(firsts), 100)
+    for table in pieces.tables.values():
+        piece_sizes = table.sizes().take(order)
+        before = offsets_of(piece_sizes)
+        sizes += np.minimum(
+            before[stops] - before[firsts], max(table.empty._promise().size, int(piece_sizes.max()))
+        )
+    pivots = _pivots(firsts, stops)
+    may_cut = np.flatnonzero(np.diff(pivots, prepend=-1))
+    parts = offsets_of(sizes)[may_cut] // CHUNK_BYTES
+    return [*may_cut[np.diff(parts, prepend=-1) > 0].tolist(), len(firsts)]
+
+
+def _merge_runs(table: StateTable, order: I64, firsts: I64, stops: I64) -> StateTable:
+    """State i is the merge of those at `order[firsts[i]:stops[i]]`."""
+    # A window that no piece enters or leaves has the state of the one before it.
+    is_new = (np.diff(firsts, prepend=-1) != 0) | (np.diff(stops, prepend=-1) != 0)
+    if not is_new.all():
+        return _merge_runs(table, order, firsts[is_new], stops[is_new]).take(np.cumsum(is_new) - 1)
+    if (stops - firsts).max() <= _SHORT_RUN:
+        members, bounds = ranges(firsts, stops)
+        return table.combine(order.take(members), bounds)
+    pivots = _pivots(firsts, stops)
+    is_opening = np.diff(pivots, prepend=-1) != 0
+    block = np.cumsum(is_opening) - 1
+    opening = np.flatnonzero(is_opening)
+    closing = np.append(opening[1:], len(firsts)) - 1
+    # Suffixes are prefixes read backwards, so both sides of every pivot are scanned together.
+    backwards, left_bounds = ranges(1 - pivots[opening], 1 - firsts[opening])
+    forwards, right_bounds = ranges(pivots[opening], stops[closing])
+    bounds = np.concatenate((left_bounds[:-1], left_bounds[-1] + right_bounds))
+    scanned = _prefixes(table.take(order.take(np.concatenate((-backwards, forwards)))), np.diff(bounds))
+    suffixes = left_bounds[block] + pivots - firsts - 1
+    prefixes = left_bounds[-1] + right_bounds[block] + stops - pivots - 1
+    return _merge_pairs(scanned, suffixes, prefixes, stops > pivots)
+
+
+def _prefixes(table: StateTable, lengths: I64) -> StateTable:
+    """The states lie in runs of these lengths. Each becomes the merge of its run up to and with itself.
+
+    This is the scan of Ladner and Fischer (1980): two merges a state, in rounds that halve the runs.
     """
-
-    def __init__(self) -> None:
-        self._leaving: deque[tuple[int, Sketches]] = deque()  # Each is merged with all those after it here.
-        self._arriving: list[tuple[int, Sketches]] = []
-        self._arrived: Sketches | None = None
-
-    def __bool__(self) -> bool:
-        return bool(self._leaving or self._arriving)
-
-    def push(self, start: int, sketches: Sketches) -> None:
-        self._arriving.append((start, sketches))
-        self._arrived = _copies(sketches) if self._arrived is None else merge_into(self._arrived, sketches)
-
-    def drop_before(self, time: int) -> None:
-        while self._leaving and self._leaving[0][0] < time:
-            self._leaving.popleft()
-        if not self._leaving and self._arriving and self._arriving[0][0] < time:
-            for start, sketches in reversed(self._arriving):
-                if start >= time:
-                    later = self._leaving[0][1] if self._leaving else None
-                    self._leaving.appendleft(
-                        (start, sketches if later is None else merge_into(sketches, later))
-                    )
-            self._arriving, self._arrived = [], None
-
-    def merged(self) -> Sketches:
-        if not self._leaving:
-            return _copies(self._arrived or [])
-        merged = _copies(self._leaving[0][1])
-        return merged if self._arrived is None else merge_into(merged, self._arrived)
+    if lengths.max() <= 1:
+        return table
+    places, _ = ranges(np.zeros_like(lengths), lengths)
+    is_second = places % 2 == 1
+    seconds = np.flatnonzero(is_second)
+    pairs = _prefixes(_merge_pairs(table, seconds - 1, seconds, is_second[seconds]), lengths // 2)
+    # The second of a pair has its answer there. Any other state is merged onto the pair before it.
+    latest_pair, own = len(table) + np.cumsum(is_second) - 1, np.arange(len(table))
+    lefts = np.where(places == 0, own, latest_pair)
+    return _merge_pairs(concat_tables([table, pairs]), lefts, own, ~is_second & (places > 0))
 
 
-def _copies(sketches: Sketches) -> Sketches:
-    return [sketch.copy() for sketch in sketches]
+def _merge_pairs(table: StateTable, lefts: I64, rights: I64, has_right: np.ndarray) -> StateTable:
+    bounds = offsets_of(1 + has_right)
+    sources = np.empty(bounds[-1], np.int64)
+    sources[bounds[1:] - 1] = rights
+    sources[bounds[:-1]] = lefts
+    return table.combine(sources, bounds)
+
+
+@kernel
+def _pivots(firsts: I64, stops: I64) -> I64:
+    """A place in each run, after its first piece and at most its stop. Neighbours share one if they can."""
+    pivots = stops.copy()
+    for i in range(1, len(firsts)):
+        if firsts[i - 1] <= firsts[i] < pivots[i - 1] <= stops[i - 1] <= stops[i]:
+            pivots[i] = pivots[i - 1]
+    return pivots

@@ -84,13 +84,14 @@ class Clock:
             days = near[np.searchsorted(starts, times, "right") - 1]
         return days if self.unit == "days" else days.astype("M8[D]").astype("M8[M]").astype(np.int64)
 
-    def time_at(self, units: int) -> int:
+    def times_at(self, units: I64) -> I64:
         if self.unit == "micros":
             return units
-        day = (
-            units if self.unit == "days" else int(np.datetime64(units, "M").astype("M8[D]").astype(np.int64))
-        )
-        return day * DAY if self.timezone == "UTC" else _start_of_day(day, self.timezone)
+        days = units if self.unit == "days" else units.astype("M8[M]").astype("M8[D]").astype(np.int64)
+        if self.timezone == "UTC":
+            return days * DAY
+        different, which = np.unique(days, return_inverse=True)
+        return np.array([_start_of_day(day, self.timezone) for day in different.tolist()], np.int64)[which]
 
 
 @functools.lru_cache(maxsize=1 << 16)

@@ -9,6 +9,7 @@ from typing import Any, Literal, TypeAlias, cast
 
 import pyarrow as pa
 
+from beamsketch._engine.results import COLUMNS_AFTER_KEYS, WINDOW_COLUMNS
 from beamsketch._errors import DataError
 from beamsketch.sketches import Sketch, from_bytes
 
@@ -23,22 +24,11 @@ FILE_KEY = b"beamsketch"
 FILE_VERSION = 1
 
 TIME_TYPE = pa.timestamp("us", "UTC")
-WINDOW_FIELDS = (pa.field("window_start", TIME_TYPE), pa.field("window_end", TIME_TYPE))
-_METRIC = (pa.field("metric", pa.string()), pa.field("column", pa.string()))
-_PANE = pa.field("pane", pa.int64())
-FIELDS_AFTER_KEYS: dict[Content, tuple[pa.Field, ...]] = {
-    "results": (
-        *_METRIC,
-        pa.field("item", pa.string()),
-        *(pa.field(name, pa.float64()) for name in ("estimate", "lower", "upper")),
-        pa.field("exact", pa.bool_()),
-        pa.field("verdict", pa.string()),
-        *(pa.field(name, pa.int64()) for name in ("count", "nulls")),
-        _PANE,
-        pa.field("timing", pa.string()),
-    ),
-    "sketches": (*_METRIC, _PANE, pa.field("sketch", pa.binary())),
-    "datasketches": (*_METRIC, _PANE, pa.field("hll", pa.binary())),
+WINDOW_FIELDS = tuple(pa.field(name, TIME_TYPE) for name in WINDOW_COLUMNS)
+_ARROW_TYPES = {str: pa.string(), bytes: pa.binary(), float: pa.float64(), int: pa.int64(), bool: pa.bool_()}
+FIELDS_AFTER_KEYS = {
+    content: tuple(pa.field(name, _ARROW_TYPES[kind]) for name, kind in columns.items())
+    for content, columns in COLUMNS_AFTER_KEYS.items()
 }
 """A batch has the window's two columns, then the keys, then these."""
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from beamsketch._errors import UsageError, suggest
-from beamsketch.sketches import Sketch
+from beamsketch.sketches import DistinctCount, Sketch
 from beamsketch.sketches.base import KINDS
 
 
@@ -21,6 +21,11 @@ class Metric:
         """What the results say it read."""
         return ",".join(self.columns)
 
+    @property
+    def label(self) -> tuple[str, str]:
+        """Its name and column, which together tell it from the job's other metrics."""
+        return self.name, self.column
+
 
 def parameters_of(kind: str) -> list[str]:
     return list(inspect.signature(KINDS[kind]).parameters)
@@ -31,11 +36,23 @@ def parse_metrics(descriptions: Iterable[Mapping[str, Any]]) -> tuple[Metric, ..
     metrics = tuple(map(_parse_metric, [descriptions] if isinstance(descriptions, Mapping) else descriptions))
     if not metrics:
         raise UsageError("there is nothing to compute: give a metric, such as distinct or top")
-    labels = [(metric.name, metric.column) for metric in metrics]
+    labels = [metric.label for metric in metrics]
     for name, column in labels:
         if labels.count((name, column)) > 1:
             raise UsageError(f"two metrics are called {name!r} and read {column!r}: give one its own `name`")
     return metrics
+
+
+def require_exportable(empties: Iterable[Sketch[Any]]) -> None:
+    """Refuses a job whose metrics give nothing to export as DataSketches."""
+    exports = [empty.to_datasketches for empty in empties if isinstance(empty, DistinctCount)]
+    if not exports:
+        raise UsageError("--export-datasketches needs a distinct metric")
+    try:
+        for export in exports:
+            export()
+    except ValueError as error:
+        raise UsageError(f"--export-datasketches: {error}") from error
 
 
 def _parse_metric(description: Mapping[str, Any]) -> Metric:

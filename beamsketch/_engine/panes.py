@@ -4,177 +4,156 @@ A piece is kept as one merged sketch per metric, so its size does not follow the
 Every pane holds all that its window has had so far.
 """
 
-import heapq
-import struct
-from collections import defaultdict
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
-from beamsketch._engine import packs
-from beamsketch._engine.assembly import merge_sealed
-from beamsketch._engine.census import Census
-from beamsketch._engine.grouping import PieceId
-from beamsketch._engine.packs import Partial, Sealed
-from beamsketch._engine.results import Group
+import numpy as np
+from numpy.typing import NDArray
+
+from beamsketch._engine.assembly import assemble, ranges, windows_over
+from beamsketch._engine.groups import Groups, SortedSpans, regroup
+from beamsketch._engine.result_batches import Timing
 from beamsketch._engine.schedule import BEGINNING, END_OF_TIME, Schedule
-from beamsketch._engine.windows import Periodic, Whole, merges
+from beamsketch._engine.seen_types import SeenTypes
+from beamsketch._engine.states import GroupStates, MetricName
+from beamsketch._engine.stream_format import (
+    PaneCounts,
+    StoredStates,
+    read_pack,
+    read_windows,
+    write_pack,
+    write_windows,
+)
+from beamsketch._engine.windows import Whole, merges, slides
+from beamsketch._kernels.jit import I64
 
-Timing: TypeAlias = Literal["early", "on_time", "late"]
-Span: TypeAlias = tuple[int, int]
-
-_COUNT = struct.Struct("<Q")
-_WINDOW = struct.Struct("<qqQ??I")
+NO_WINDOWS = bytes(8) + write_pack(SeenTypes(), None)
+"""The state of a shard that has had no rows."""
 
 
-@dataclass
-class _Window:
-    panes: int = 0
-    closed: bool = False
-    fresh: bool = True
-    """It has had rows since its last pane."""
+@dataclass(frozen=True)
+class Panes:
+    """A pane for each of some windows and keys."""
+
+    states: GroupStates
+    numbers: I64
+    timing: Timing
 
 
 class OpenWindows:
-    def __init__(self, schedule: Schedule) -> None:
-        self.census = Census()
+    def __init__(
+        self, schedule: Schedule, metrics: Sequence[MetricName], key_count: int, stored: bytes = NO_WINDOWS
+    ) -> None:
         self._schedule = schedule
-        self._pieces: defaultdict[bytes, dict[Span, Sealed]] = defaultdict(dict)
-        self._windows: defaultdict[bytes, dict[Span, _Window]] = defaultdict(dict)
-        self._due: list[tuple[int, bytes, Span]] = []
+        self._metrics = metrics
+        self._counts, pack_start = read_windows(stored, key_count)
+        pack = read_pack(memoryview(stored)[pack_start:], key_count)
+        self.seen, self._pieces = pack.seen, pack.states
 
     def __bool__(self) -> bool:
-        return bool(self._windows)
-
-    def absorb(self, partials: Iterable[Partial], watermark: int = BEGINNING) -> tuple[list[Group], int]:
-        """Gives the late panes that they cause, and how many of their rows were too late for any window."""
-        arrivals: defaultdict[PieceId, list[Partial]] = defaultdict(list)
-        for partial in partials:
-            arrivals[partial[0]].append(partial)
-        touched: dict[tuple[bytes, Span], None] = {}
-        too_late = 0
-        for (key, start, end), held in sorted(arrivals.items()):
-            sealed = [sealed for _, sealed, _ in held]
-            place = self._place_session if merges(self._schedule.windows) else self._place
-            spans = place(key, (start, end), sealed, watermark)
-            touched.update(dict.fromkeys((key, span) for span in spans))
-            too_late += 0 if spans else sum(rows for _, _, rows in held)
-        corrected = [
-            (key, span)
-            for key, span in touched
-            if span in self._windows[key] and self._windows[key][span].closed
-        ]
-        return [self._fire(key, span, "late") for key, span in corrected], too_late
-
-    def advance(self, watermark: int) -> Iterator[Group]:
-        """Closes and forgets the windows whose time has come."""
-        while self._due and self._due[0][0] <= watermark:
-            due, key, span = heapq.heappop(self._due)
-            window = self._windows.get(key, {}).get(span)
-            if window is None or due != self._next_due(span, window):  # A session that has since grown.
-                continue
-            if window.closed:
-                self._forget(key, span)
-            else:
-                window.closed = True
-                heapq.heappush(self._due, (self._next_due(span, window), key, span))
-                yield self._fire(key, span, "on_time")
-
-    def early(self) -> Iterator[Group]:
-        for key, windows in self._windows.items():
-            for span, window in windows.items():
-                if window.fresh and not window.closed:
-                    yield self._fire(key, span, "early")
-
-    def _place(self, key: bytes, piece: Span, sealed: list[Sealed], watermark: int) -> list[Span]:
-        spans = [
-            span
-            for span in self._schedule.windows_of(*piece)
-            if span[1] + self._schedule.lateness > watermark
-        ]
-        if spans:
-            self._keep(key, piece, [*sealed, *filter(None, [self._pieces[key].get(piece)])])
-        for span in spans:
-            if span in self._windows[key]:
-                self._windows[key][span].fresh = True
-            else:
-                self._open(key, span, _Window(closed=span[1] <= watermark))
-        return spans
-
-    def _place_session(self, key: bytes, piece: Span, sealed: list[Sealed], watermark: int) -> list[Span]:
-        joined = [span for span in self._windows.get(key, ()) if span[0] < piece[1] and piece[0] < span[1]]
-        # Rows that are too late by themselves may fall within a session, but not take its start back.
-        if piece[1] + self._schedule.lateness <= watermark and all(piece[0] < start for start, _ in joined):
-            return []
-        starts, ends = zip(piece, *joined, strict=True)
-        session = min(starts), max(ends)
-        earlier = [self._windows[key].pop(span) for span in joined]
-        self._keep(key, session, sealed + [self._pieces[key].pop(span) for span in joined])
-        closed = session[1] <= watermark and all(window.closed for window in earlier)
-        self._open(key, session, _Window(max((window.panes for window in earlier), default=0), closed))
-        return [session]
-
-    def _keep(self, key: bytes, piece: Span, sealed: list[Sealed]) -> None:
-        self._pieces[key][piece] = sealed[0] if len(sealed) == 1 else packs.seal(merge_sealed(sealed))
-
-    def _open(self, key: bytes, span: Span, window: _Window) -> None:
-        self._windows[key][span] = window
-        heapq.heappush(self._due, (self._next_due(span, window), key, span))
-
-    def _next_due(self, span: Span, window: _Window) -> int:
-        return min(span[1] + self._schedule.lateness, END_OF_TIME) if window.closed else span[1]
-
-    def _pieces_of(self, key: bytes, span: Span) -> list[Span]:
-        windows, held = self._schedule.windows, self._pieces[key]
-        if not isinstance(windows, Periodic) or not windows.slides:
-            return [(0, 0) if isinstance(windows, Whole) else span]
-        numbers = range(windows.piece_at(span[0]), windows.piece_at(span[1]))
-        if len(held) < len(numbers):
-            return [piece for piece in held if span[0] <= piece[0] < span[1]]
-        return [
-            piece for n in numbers if (piece := (windows.piece_start(n), windows.piece_start(n + 1))) in held
-        ]
-
-    def _fire(self, key: bytes, span: Span, timing: Timing) -> Group:
-        window = self._windows[key][span]
-        sketches = merge_sealed([self._pieces[key][piece] for piece in self._pieces_of(key, span)])
-        start, end = (None, None) if isinstance(self._schedule.windows, Whole) else span
-        window.panes, window.fresh = window.panes + 1, False
-        return Group(start, end, self.census.decode_key(key), key, sketches, window.panes - 1, timing)
-
-    def _forget(self, key: bytes, span: Span) -> None:
-        windows = self._schedule.windows
-        # The pieces from the start of the next window on are still needed.
-        needed_from = END_OF_TIME
-        if isinstance(windows, Periodic) and windows.slides:
-            needed_from = windows.bounds(windows.windows_over(windows.piece_at(span[0]))[-1] + 1)[0]
-        for piece in self._pieces_of(key, span):
-            if piece[0] < needed_from:
-                del self._pieces[key][piece]
-        del self._windows[key][span]
-        if not self._windows[key]:
-            del self._windows[key], self._pieces[key]
+        return bool(len(self._counts.windows))
 
     def to_bytes(self) -> bytes:
-        """Savepoints hold these bytes, so their layout must stay readable."""
-        windows = [
-            _WINDOW.pack(*span, window.panes, window.closed, window.fresh, len(key)) + key
-            for key, held in self._windows.items()
-            for span, window in held.items()
-        ]
-        pieces = (
-            ((key, *span), sealed, 0) for key, held in self._pieces.items() for span, sealed in held.items()
-        )
-        return b"".join([_COUNT.pack(len(windows)), *windows, packs.to_bytes(self.census, pieces)])
+        return write_windows(self._counts) + write_pack(self.seen, self._pieces)
 
-    @classmethod
-    def from_bytes(cls, data: bytes, schedule: Schedule) -> "OpenWindows":
-        restored, at = cls(schedule), _COUNT.size
-        for _ in range(_COUNT.unpack_from(data)[0]):
-            start, end, panes, closed, fresh, key_size = _WINDOW.unpack_from(data, at)
-            at += _WINDOW.size + key_size
-            restored._open(data[at - key_size : at], (start, end), _Window(panes, closed, fresh))
-        restored.census, partials = packs.unpack(data[at:])
-        for (key, start, end), sealed, _ in partials:
-            restored._pieces[key][start, end] = sealed
-        return restored
+    def absorb(self, arrivals: StoredStates, watermark: int = BEGINNING) -> tuple[list[Panes], int]:
+        """Gives the late panes that they cause, and how many of their rows were too late for any window."""
+        is_kept = self._schedule.expiry_of(arrivals.groups) > watermark
+        if merges(self._schedule.windows) and not is_kept.all():
+            is_kept |= self._start_within_sessions(arrivals.groups, is_kept)
+        too_late = int(arrivals.rows[~is_kept].sum())
+        if not is_kept.any():
+            return [], too_late
+        changed = self._merge_in(arrivals.where(is_kept))
+        windows = windows_over(changed, self._schedule.windows)
+        if isinstance(self._schedule.windows, Whole):
+            windows = replace(windows, ends=np.full(len(windows), END_OF_TIME))
+        is_touched = self._open(
+            windows.take(np.flatnonzero(self._schedule.after_lateness(windows.ends) > watermark)), watermark
+        )
+        return list(self._fire(is_touched & self._counts.closed, "late")), too_late
+
+    def advance(self, watermark: int) -> list[Panes]:
+        """Closes and forgets the windows whose time has come."""
+        counts = self._counts
+        is_due = ~counts.closed & (counts.windows.ends <= watermark)
+        counts.closed[is_due] = True
+        panes = list(self._fire(is_due, "on_time"))
+        is_live = self._schedule.after_lateness(counts.windows.ends) > watermark
+        if not is_live.all():
+            self._counts = counts.take(np.flatnonzero(is_live))
+            self._pieces = self._pieces.where(self._schedule.expiry_of(self._pieces.groups) > watermark)
+        return panes
+
+    def early(self) -> list[Panes]:
+        return list(self._fire(self._counts.fresh & ~self._counts.closed, "early"))
+
+    def _start_within_sessions(self, arrivals: Groups, is_in_time: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """Rows that are too late by themselves may fall within a session, but not take its start back."""
+        live = Groups.concat([self._pieces.groups, arrivals.take(np.flatnonzero(is_in_time))])
+        sessions = SortedSpans(regroup(live, self._schedule.windows).groups, arrivals)
+        return sessions.first_ending_from(arrivals.starts + 1) < sessions.first_starting_from(
+            arrivals.starts + 1
+        )
+
+    def _merge_in(self, arrivals: StoredStates) -> Groups:
+        """Opens only the pieces that the arrivals change. Gives those, as they are afterwards."""
+        held, windows = self._pieces, self._schedule.windows
+        is_changed = _meet(held.groups, arrivals.groups, self._schedule)
+        merged = StoredStates.concat([held.where(is_changed), arrivals]).opened(self._metrics).merged(windows)
+        merged = replace(merged, rows=np.zeros(len(merged), np.int64))
+        self._pieces = StoredStates.concat([held.where(~is_changed), StoredStates.of(merged)])
+        return merged.groups
+
+    def _open(self, windows: Groups, watermark: int) -> NDArray[np.bool_]:
+        """Notes that the windows have new rows. Tells which they are among all that are then open."""
+        held, new = self._counts, len(windows)
+        grouping = regroup(Groups.concat([held.windows, windows]), self._schedule.windows)
+        is_touched = grouping.reduce(np.logical_or, np.arange(len(held.windows) + new) >= len(held.windows))
+        closed = np.append(held.closed, windows.ends <= watermark)
+        self._counts = PaneCounts(
+            grouping.groups,
+            grouping.reduce(np.maximum, np.append(held.panes, np.zeros(new, np.int64))),
+            # A session that grows past the watermark opens again. Any other window stays as it was.
+            grouping.reduce(np.logical_and, closed)
+            if merges(self._schedule.windows)
+            else closed[grouping.members[grouping.bounds[:-1]]],
+            grouping.reduce(np.logical_or, np.append(held.fresh, np.ones(new, np.bool_))),
+        )
+        return np.asarray(is_touched)
+
+    def _fire(self, chosen: NDArray[np.bool_], timing: Timing) -> Iterator[Panes]:
+        if not chosen.any():
+            return
+        counts, kind = self._counts, self._schedule.windows
+        positions = np.flatnonzero(chosen)
+        labels, starts = counts.windows.take(positions).key_labels(), counts.windows.starts[positions]
+        positions = positions[np.lexsort((starts, labels.numbers))]
+        wanted, numbers = counts.windows.take(positions), counts.panes[positions]
+        counts.panes[positions] += 1
+        counts.fresh[positions] = False
+        pieces = self._pieces.groups
+        near = self._pieces.where((pieces.starts >= starts.min()) & (pieces.ends <= wanted.ends.max()))
+        if slides(kind):
+            spans = SortedSpans(near.groups, wanted)
+            firsts, stops = spans.first_starting_from(wanted.starts), spans.first_starting_from(wanted.ends)
+            # The windows of a key overlap, so each adds only the pieces beyond the one before it.
+            overlaps = (
+                (firsts < np.roll(stops, 1)) & (np.roll(stops, 1) <= stops) & (np.arange(len(stops)) > 0)
+            )
+            near = near.take(spans.order[ranges(np.where(overlaps, np.roll(stops, 1), firsts), stops)[0]])
+        else:
+            near = near.where(_meet(near.groups, wanted, self._schedule))
+        done = 0
+        for states in assemble(near.opened(self._metrics), wanted, kind):
+            yield Panes(states, numbers[done : done + len(states)], timing)
+            done += len(states)
+
+
+def _meet(held: Groups, others: Groups, schedule: Schedule) -> NDArray[np.bool_]:
+    """Which of the `held` groups equal one of the others, or form a session with one."""
+    grouping = regroup(Groups.concat([held, others]), schedule.windows)
+    has_other = grouping.reduce(np.logical_or, np.arange(grouping.bounds[-1]) >= len(held))
+    meets = np.empty(grouping.bounds[-1], np.bool_)
+    meets[grouping.members] = np.repeat(has_other, np.diff(grouping.bounds))
+    return meets[: len(held)]

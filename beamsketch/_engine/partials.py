@@ -1,175 +1,181 @@
-"""Turns a worker's rows into partial sketches, under a cap on memory."""
+"""Turns a worker's rows into partial states for the shuffle, in bounded memory.
+
+Rows wait in a buffer, and each full buffer becomes a table of states. Tables are merged while that makes
+them markedly fewer, and otherwise sent on as they are.
+"""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
-from beamsketch._engine.census import Census
-from beamsketch._engine.grouping import Grouping, PieceId, group_rows
-from beamsketch._engine.metrics import Metric
-from beamsketch._engine.packs import LiveRouting, Pack, Partial, Routing, seal
+from beamsketch._engine import groups as columns
+from beamsketch._engine.groups import Grouping, Groups, group_rows, regroup
+from beamsketch._engine.states import GroupStates, naming
 from beamsketch._engine.summary import Summary
-from beamsketch._engine.turns import taking_turns
-from beamsketch._errors import DataError
+from beamsketch._engine.windows import Periodic, Whole, Windows
 from beamsketch._kernels.jit import I64
 from beamsketch._rows.encoded import EncodedRows
-from beamsketch._rows.rows import Rows
 from beamsketch._values.column import Values
-from beamsketch.sketches import Sketch
-from beamsketch.sketches.base import drop_uncounted
+from beamsketch.sketches.table import state_builder
 
-ROWS_PER_GROUP = 2048
-"""Rows wait until each group has this many, which cost about as much to count as the call does."""
-LEAST_ROWS = 1 << 15
-WAITING_BYTES, MOST_WAITING_BYTES = 32 << 20, 96 << 20
-"""Or until they take the first of these. With very many groups, up to a kilobyte for each."""
-IDLE_BYTES = 16 << 20
-"""Above this, sketches that the latest rows did not touch are sent on.
+LEAST_ROWS = 1 << 17
+ROWS_PER_GROUP = 8192
+"""Where groups recur, rows wait until each has this many, so that merging costs less than counting."""
+BUFFER_BYTES = 64 << 20
+"""Rows stop waiting once they take this much."""
+LEAST_HELD_BYTES, MOST_HELD_BYTES = 32 << 20, 256 << 20
+"""Tables are merged or sent on once they take the first of these, and never held beyond the second."""
+_BATCH_OVERHEAD_BYTES = 2000
+_LEAST_TABLES = 4
+"""Fewer tables than this seldom merge into less than half their size, so they wait for more."""
 
-In data in time order, they are done.
-"""
-HELD_BYTES = 512 << 20
-"""Above this, all are sent on."""
-_OBJECT_BYTES = 600
-_FEW_ROWS = 512
-_MOST_WEIGHED = 8192
-_ROWS_PER_WEIGHING, _MOST_UNWEIGHED = 4096, 1 << 20
-"""Sketches are weighed again after so many rows for each, or so many in all."""
+
+class RowBuffer:
+    """The keys and times of the waiting rows, and what each metric keeps of their values."""
+
+    def __init__(self, summary: Summary) -> None:
+        self._summary = summary
+        self._builders = [state_builder(metric.empty) for metric in summary.metrics]
+        self._clear()
+
+    def _clear(self) -> None:
+        self.size = 0
+        self._keys: list[list[Values]] = [[] for _ in self._summary.by]
+        self._times: list[I64] = []
+        self._ends: list[I64] = []
+        self._own_bytes = 0
+
+    @property
+    def nbytes(self) -> int:
+        return self._own_bytes + sum(builder.nbytes for builder in self._builders)
+
+    def add(self, rows: EncodedRows) -> None:
+        # Metrics of the same columns get the same object, and so share its hashes.
+        values = {names: rows.values_for(names) for names in {m.columns for m in self._summary.metrics}}
+        for metric, builder in zip(self._summary.metrics, self._builders, strict=True):
+            with naming(metric.label):
+                builder.add(values[metric.columns], rows.weights)
+        self.size += rows.size
+        self._own_bytes += _BATCH_OVERHEAD_BYTES
+        for name, held in zip(self._summary.by, self._keys, strict=True):
+            key = rows.columns[name]
+            held.append(Values(key.entries.slice(0, len(key.entries)), 0, key.picks))  # Without its hashes.
+            self._own_bytes += key.entries.nbytes + (0 if key.picks is None else key.picks.nbytes)
+        for held_times, times in ((self._times, rows.times), (self._ends, rows.ends)):
+            if times is not None and not isinstance(self._summary.windows, Whole):
+                held_times.append(times)
+                self._own_bytes += times.nbytes
+
+    def group(self) -> Grouping:
+        for held in self._keys:
+            held[:] = [Values.concat(held)]
+        for times in (self._times, self._ends):
+            times[:] = [columns.concat(times)] if times else []
+        return group_rows(
+            [held[0] for held in self._keys],
+            next(iter(self._times), None),
+            next(iter(self._ends), None),
+            self.size,
+            self._summary.windows,
+        )
+
+    def build(self, grouping: Grouping, *, counts_rows: bool) -> GroupStates:
+        """Empties the buffer."""
+        self._clear()
+        tables = {}
+        for metric, builder in zip(self._summary.metrics, self._builders, strict=True):
+            with naming(metric.label):
+                tables[metric.label] = builder.build(grouping.order, grouping.bounds)
+        rows = np.diff(grouping.bounds) if counts_rows else columns.zeros(len(grouping.groups))
+        return GroupStates(grouping.groups, tables, rows)
+
+
+class HeldStates:
+    """Partial states of the same metrics that wait for the shuffle. Each method gives those to send now."""
+
+    def __init__(self, windows: Windows, *, is_shuffle_free: bool) -> None:
+        """Where the shuffle stays within one process, it is not worth merging only to shuffle less."""
+        self._windows = windows
+        self._is_shuffle_free = is_shuffle_free
+        self._held: list[GroupStates] = []
+        self._bytes = 0
+        self._limit = LEAST_HELD_BYTES
+
+    def add(self, states: GroupStates) -> list[GroupStates]:
+        self._held.append(states)
+        self._bytes += states.nbytes
+        if self._bytes < self._limit or (len(self._held) < _LEAST_TABLES and self._bytes < MOST_HELD_BYTES):
+            return []
+        if self._merge(least_gain=2) and 2 * self._bytes < MOST_HELD_BYTES:
+            self._limit = max(2 * self._bytes, LEAST_HELD_BYTES)
+            return []
+        return self._release()
+
+    def finish(self) -> list[GroupStates]:
+        if not self._is_shuffle_free or self._bytes < LEAST_HELD_BYTES:
+            self._merge(least_gain=1)
+        return self._release()
+
+    def _merge(self, least_gain: int) -> bool:
+        """Merges the tables if they have at least `least_gain` times as many groups as the result."""
+        spans = np.array([(states.groups.starts.min(), states.groups.ends.max()) for states in self._held])
+        # Tables that follow one another in time share few groups, which shows without looking at a key.
+        if len(spans) <= least_gain or (least_gain > 1 and np.ptp(spans, axis=1).sum() < 1.5 * np.ptp(spans)):
+            return False
+        grouping = regroup(Groups.concat([states.groups for states in self._held]), self._windows)
+        if grouping.bounds[-1] < least_gain * len(grouping.groups):
+            return False
+        self._held = [GroupStates.concat(self._held)]
+        self._held = [self._held[0].combine(grouping)]
+        self._bytes = self._held[0].nbytes
+        return True
+
+    def _release(self) -> list[GroupStates]:
+        held, self._held, self._bytes, self._limit = self._held, [], 0, LEAST_HELD_BYTES
+        return held
 
 
 class Partials:
-    """`add` and `finish` yield the packs that are ready, and do their work only as these are taken."""
+    """`add` and `finish` yield the states that are ready, and do their work only as these are taken."""
 
-    def __init__(
-        self, summary: Summary, *, strict: bool, routing: LiveRouting | None = None, is_local: bool = False
-    ) -> None:
-        """A `strict` summary refuses a column that mixes numbers and text.
-
-        Where the whole job `is_local`, nothing crosses a network, so nothing is worth compressing.
-        """
-        self.census = Census()
+    def __init__(self, summary: Summary, *, is_stream: bool = False, is_shuffle_free: bool = False) -> None:
         self._summary = summary
-        self._strict = strict
-        self._is_local = is_local
-        self._routing = routing or Routing(summary.windows)
-        self._rows: dict[PieceId, int] = {}
-        self._waiting: list[EncodedRows] = []
-        self._waiting_rows = self._waiting_bytes = 0
-        self._groups = 0
-        self._held: dict[PieceId, list[Sketch[Any]]] = {}
-        self._rows_unweighed = 0
+        self._is_stream = is_stream
+        self._buffer = RowBuffer(summary)
+        self._held = HeldStates(summary.windows, is_shuffle_free=is_shuffle_free)
+        self._rows_wanted = LEAST_ROWS
+        self._latest_start: int | None = None
 
-    def add(self, rows: Rows, ends: I64 | None = None) -> Iterator[Pack]:
-        if rows.size:
-            yield from self.add_batch(EncodedRows.of(rows, ends))
-
-    def add_batch(self, batch: EncodedRows) -> Iterator[Pack]:
-        for name, values in batch.columns.items():
-            self.census.note(name, values.families)
-        self.census.note_keys([batch.columns[name] for name in self._summary.by])
-        if self._strict:
-            self.census.refuse_mixed()
-        self._waiting.append(batch)
-        self._waiting_rows += batch.size
-        self._waiting_bytes += batch.nbytes + _OBJECT_BYTES * len(batch.columns)
-        if self._is_time_to_count():
-            batch, grouping = self._group_waiting()
-            if self._is_time_to_count():
-                yield from self._make_room(self._count(batch, grouping))
-
-    def finish(self) -> Iterator[Pack]:
-        if self._waiting:
-            self._count(*self._group_waiting())
-        yield from self._send(list(self._held))
-
-    def _is_time_to_count(self) -> bool:
-        most_bytes = min(max(WAITING_BYTES, 1024 * self._groups), MOST_WAITING_BYTES)
-        return (
-            self._waiting_rows >= max(ROWS_PER_GROUP * self._groups, LEAST_ROWS)
-            or self._waiting_bytes >= most_bytes
-        )
-
-    def _group_waiting(self) -> tuple[EncodedRows, Grouping]:
-        self._waiting = [EncodedRows.concat(self._waiting)]
-        grouping = group_rows(self._waiting[0], self._summary)
-        # Rows that are in order gain nothing by waiting: their groups do not come back.
-        self._groups = 0 if grouping.order is None else len(grouping.pieces)
-        return self._waiting[0], grouping
-
-    def _count(self, batch: EncodedRows, grouping: Grouping) -> list[PieceId]:
-        self._waiting, self._waiting_rows, self._waiting_bytes = [], 0, 0
-        metrics, held, totals = self._summary.metrics, self._held, self._rows
-        with taking_turns(self._is_local and batch.size < _FEW_ROWS * len(grouping.pieces)):
-            groups = []
-            for piece, rows in zip(grouping.pieces, np.diff(grouping.bounds).tolist(), strict=True):
-                totals[piece] = totals.get(piece, 0) + rows
-                groups.append(
-                    held.get(piece) or held.setdefault(piece, [metric.empty._blank() for metric in metrics])
-                )
-            for columns in dict.fromkeys(metric.columns for metric in metrics):
-                readers = [(at, metric) for at, metric in enumerate(metrics) if metric.columns == columns]
-                _feed(groups, readers, batch.values_for(columns), batch.weights, grouping)
-        self._rows_unweighed += batch.size
-        return grouping.pieces
-
-    def _make_room(self, touched: list[PieceId]) -> Iterator[Pack]:
-        if self._rows_unweighed < min(_ROWS_PER_WEIGHING * len(self._held), _MOST_UNWEIGHED):
+    def add(self, rows: EncodedRows) -> Iterator[GroupStates]:
+        if not rows.size:
             return
-        self._rows_unweighed = 0
-        staying = set(touched)
-        idle = [piece for piece in self._held if piece not in staying]
-        active_bytes, idle_bytes = self._weigh(touched), self._weigh(idle)
-        if active_bytes + idle_bytes > HELD_BYTES:
-            leaving = list(self._held)
-        elif idle_bytes > max(IDLE_BYTES, active_bytes):
-            leaving = idle
-        else:
-            return
-        yield from self._send(leaving)
+        self._buffer.add(rows)
+        if self._is_full():
+            grouping = self._buffer.group()
+            self._rows_wanted = self._rows_to_wait_for(grouping.groups)
+            if self._is_full():
+                states = self._build(grouping)
+                del grouping
+                yield from self._held.add(states)
 
-    def _weigh(self, pieces: list[PieceId]) -> int:
-        """About how many bytes their sketches take. Of very many, a few thousand speak for the rest."""
-        step = len(pieces) // _MOST_WEIGHED + 1
-        return step * sum(
-            sketch._state_bytes() + _OBJECT_BYTES for piece in pieces[::step] for sketch in self._held[piece]
-        )
+    def finish(self) -> Iterator[GroupStates]:
+        if self._buffer.size:
+            yield from self._held.add(self._build(self._buffer.group()))
+        yield from self._held.finish()
 
-    def _send(self, pieces: list[PieceId]) -> Iterator[Pack]:
-        with taking_turns(self._is_local):
-            yield from self._routing.pack(self._release(pieces), self.census)
+    def _is_full(self) -> bool:
+        return self._buffer.size >= self._rows_wanted or self._buffer.nbytes >= BUFFER_BYTES
 
-    def _release(self, pieces: list[PieceId]) -> Iterator[Partial]:
-        for piece in pieces:
-            try:
-                yield piece, seal(self._held.pop(piece), compress=not self._is_local), self._rows.pop(piece)
-            except ValueError as error:
-                raise DataError(f"{error}: lower its capacity") from error
+    def _rows_to_wait_for(self, groups: Groups) -> int:
+        """Rows in time order gain nothing by waiting, since their groups do not recur."""
+        if isinstance(self._summary.windows, Periodic):
+            first, last = int(groups.starts.min()), int(groups.starts.max())
+            if first < last and (
+                self._latest_start is None or self._latest_start - first < (last - first) / 4
+            ):
+                return LEAST_ROWS
+        return max(ROWS_PER_GROUP * len(groups), LEAST_ROWS)
 
-
-def _feed(
-    groups: list[list[Sketch[Any]]],
-    readers: list[tuple[int, Metric]],
-    values: Values,
-    weights: I64,
-    grouping: Grouping,
-) -> None:
-    """Gives each group its rows of one column, which is hashed once for all the metrics that read it."""
-    values, weights, bounds = grouping.arrange(values), grouping.arrange_weights(weights), grouping.bounds
-    present = values.present()
-    nulls = (
-        [0] * len(groups)
-        if present is None
-        else np.add.reduceat(~present, bounds[:-1], dtype=np.int64).tolist()
-    )
-    values, weights, kept = drop_uncounted(values, weights, present)
-    if kept is not None:
-        bounds = np.searchsorted(kept, bounds)
-    values.hashes(readers[0][1].empty._seed)
-    for position, metric in readers:
-        try:
-            metric.empty._take_each(
-                [sketches[position] for sketches in groups], values, weights, bounds, nulls
-            )
-        except (ValueError, TypeError, OverflowError) as error:
-            raise DataError(f"the {metric.name} metric of {metric.column!r}: {error}") from error
+    def _build(self, grouping: Grouping) -> GroupStates:
+        self._latest_start = int(grouping.groups.starts.max())
+        return self._buffer.build(grouping, counts_rows=self._is_stream)

@@ -1,102 +1,149 @@
-"""The second pass of `--verify`: exact counts of the few values that the first pass left in doubt."""
+"""The second pass of `--verify`: exact counts of the few values whose counts the first pass left open."""
 
-from bisect import bisect_left, bisect_right
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
-from itertools import pairwise
-from typing import NamedTuple, TypeAlias
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 
-from beamsketch._engine.grouping import group_rows
-from beamsketch._engine.results import Group
+from beamsketch._engine.assembly import ranges
+from beamsketch._engine.groups import Grouping, Groups, SortedSpans, group_rows
+from beamsketch._engine.labels import label_integers
+from beamsketch._engine.metrics import Metric
+from beamsketch._engine.states import GroupStates, MetricName
 from beamsketch._engine.summary import Summary
+from beamsketch._engine.windows import Given
 from beamsketch._errors import DataError
-from beamsketch._kernels.jit import I64, U64
+from beamsketch._kernels.jit import I64, U64, MutI64, kernel, u64
 from beamsketch._rows.encoded import EncodedRows
-from beamsketch.sketches.base import drop_uncounted
-from beamsketch.sketches.exact_counts import NO_COUNTS, tally
+from beamsketch._values.column import offsets_of
 
-DoubtId: TypeAlias = tuple[int, bytes, int, int]
-"""The position of the metric, the encoded key, and the window."""
-
-
-class Doubt(NamedTuple):
-    id: DoubtId
-    fingerprints: bytes
+CandidatesId: TypeAlias = tuple[str, MetricName]
+"""The name of some states of the first pass, and one of their metrics."""
 
 
-def doubts_of(group: Group) -> Iterator[Doubt]:
-    for position, sketch in enumerate(group.sketches):
-        if len(fingerprints := sketch._in_doubt()):
-            yield Doubt(_doubt_id(position, group), fingerprints.tobytes())
+@dataclass(frozen=True)
+class RecountCandidates:
+    """Window i needs the counts of the values with `fingerprints[bounds[i]:bounds[i + 1]]`."""
+
+    windows: Groups
+    fingerprints: U64
+    bounds: I64
 
 
-def settle(group: Group, counts: dict[DoubtId, list[int]]) -> Group:
-    sketches = list(group.sketches)
-    for position, sketch in enumerate(sketches):
-        if size := len(sketch._in_doubt()):
-            try:
-                exact = counts.get(_doubt_id(position, group), [0] * size)
-                sketches[position] = sketch._recounted(np.array(exact, np.int64))
-            except ValueError as error:
-                raise DataError(f"{error}: the input changed during the run") from error
-    return group._replace(sketches=sketches)
+def candidates_of(name: str, states: GroupStates) -> Iterator[tuple[CandidatesId, RecountCandidates]]:
+    for metric, table in states.tables.items():
+        fingerprints, bounds = table.candidates()
+        if len(fingerprints):
+            open_windows = np.flatnonzero(np.diff(bounds))
+            windows = states.groups.take(open_windows)
+            yield (
+                (name, metric),
+                RecountCandidates(windows, fingerprints, np.append(0, bounds[open_windows + 1])),
+            )
 
 
-def _doubt_id(position: int, group: Group) -> DoubtId:
-    return position, group.encoded_key, group.start or 0, group.end or 0
+def with_exact_counts(name: str, states: GroupStates, counts: Mapping[CandidatesId, I64]) -> GroupStates:
+    tables = dict(states.tables)
+    for (_, metric), candidates in candidates_of(name, states):
+        try:
+            found = counts.get((name, metric), np.zeros(len(candidates.fingerprints), np.int64))
+            tables[metric] = tables[metric].recounted(found)
+        except ValueError as error:
+            raise DataError(f"{error}: the input changed during the run") from error
+    return replace(states, tables=tables)
 
 
 class Recount:
-    def __init__(self, summary: Summary, doubts: Iterable[Doubt]) -> None:
+    """Counts the candidates among one worker's rows."""
+
+    def __init__(
+        self, summary: Summary, candidates: Iterable[tuple[CandidatesId, RecountCandidates]]
+    ) -> None:
         self._summary = summary
-        self._doubts: defaultdict[tuple[int, bytes], list[tuple[int, int, U64]]] = defaultdict(list)
-        for (position, key, start, end), fingerprints in sorted(doubts):
-            self._doubts[position, key].append((start, end, np.frombuffer(fingerprints, np.uint64).copy()))
-        self._positions = sorted({position for position, _ in self._doubts})
-        self._counts: dict[DoubtId, I64] = {}
+        by_metric: defaultdict[MetricName, dict[CandidatesId, RecountCandidates]] = defaultdict(dict)
+        for (name, metric), some in candidates:
+            by_metric[metric][name, metric] = some
+        self._metrics = [
+            _MetricRecount(metric, by_metric[metric.label])
+            for metric in summary.metrics
+            if metric.label in by_metric
+        ]
 
     def __bool__(self) -> bool:
-        return bool(self._doubts)
+        return bool(self._metrics)
 
-    def add(self, batch: EncodedRows) -> None:
-        if not batch.size:
+    def add(self, rows: EncodedRows) -> None:
+        if rows.size:
+            keys = [rows.columns[name] for name in self._summary.by]
+            windows = self._summary.windows
+            grouping = group_rows(keys, rows.times, rows.ends, rows.size, windows)
+            for metric in self._metrics:
+                metric.add(rows, grouping, is_one_to_one=windows == Given())
+
+    def counts(self) -> Iterator[tuple[CandidatesId, I64]]:
+        for metric in self._metrics:
+            yield from metric.counts()
+
+
+class _MetricRecount:
+    def __init__(self, metric: Metric, candidates: Mapping[CandidatesId, RecountCandidates]) -> None:
+        parts = candidates.values()
+        self._metric = metric
+        self._sizes = {name: len(some.fingerprints) for name, some in candidates.items()}
+        self._windows = Groups.concat([some.windows for some in parts])
+        self._fingerprints = np.concatenate([some.fingerprints for some in parts])
+        self._bounds = offsets_of(np.concatenate([np.diff(some.bounds) for some in parts]))
+        self._counts = np.zeros(len(self._fingerprints), np.int64)
+
+    def add(self, rows: EncodedRows, grouping: Grouping, *, is_one_to_one: bool) -> None:
+        """Rows that came in Beam's windows came once for each, so a piece counts only for its own window."""
+        pieces, windows = grouping.groups, self._windows
+        near = np.flatnonzero((windows.ends >= pieces.ends.min()) & (windows.starts <= pieces.starts.max()))
+        if not len(near):
             return
-        grouping = group_rows(batch, self._summary)
-        weights = grouping.arrange_weights(batch.weights)
-        for position in self._positions:
-            metric = self._summary.metrics[position]
-            values = grouping.arrange(batch.values_for(metric.columns))
-            values, kept_weights, kept = drop_uncounted(values, weights, values.present())
-            bounds = grouping.bounds if kept is None else np.searchsorted(kept, grouping.bounds)
-            fingerprints = values.fingerprints(metric.empty._seed)
-            for (key, start, end), (first, last) in zip(
-                grouping.pieces, pairwise(bounds.tolist()), strict=True
-            ):
-                if over := self._windows_over(position, key, start, end):
-                    held, sums = tally(
-                        fingerprints[first:last],
-                        kept_weights[first:last],
-                        fingerprints[:0],
-                        NO_COUNTS,
-                        last - first,
-                    )
-                    for window_start, window_end, wanted in over:
-                        self._count((position, key, window_start, window_end), wanted, held, sums)
+        spans = SortedSpans(windows.take(near), pieces)
+        firsts, stops = spans.first_ending_from(pieces.ends), spans.first_starting_from(pieces.starts + 1)
+        if is_one_to_one:
+            firsts = spans.first_starting_from(pieces.starts)
+        near = near[spans.order]
+        wanted, wanted_bounds = ranges(self._bounds[near], self._bounds[near + 1])
+        values = rows.values_for(self._metric.columns)
+        weights = rows.weights if len(rows.weights) else np.ones(rows.size, np.int64)
+        if (present := values.present()) is not None:
+            weights = weights * present
+        fingerprints = np.concatenate(
+            (values.fingerprints(self._metric.empty._seed), self._fingerprints[wanted])
+        )
+        labels, span = label_integers(fingerprints.view(np.int64))
+        members, counts = grouping.members, np.zeros(len(wanted), np.int64)
+        _count(
+            labels[members],
+            weights[members],
+            grouping.bounds,
+            wanted_bounds[firsts],
+            wanted_bounds[stops],
+            labels[rows.size :],
+            np.zeros(span, np.int64),
+            counts,
+        )
+        self._counts[wanted] += counts
 
-    def counts(self) -> Iterator[tuple[DoubtId, list[int]]]:
-        return ((doubt, counts.tolist()) for doubt, counts in self._counts.items())
+    def counts(self) -> Iterator[tuple[CandidatesId, I64]]:
+        return zip(self._sizes, np.split(self._counts, np.cumsum([*self._sizes.values()])[:-1]), strict=True)
 
-    def _windows_over(self, position: int, key: bytes, start: int, end: int) -> list[tuple[int, int, U64]]:
-        """The windows of one key rise in both start and end, so those that contain a piece are a run."""
-        windows = self._doubts.get((position, key), [])
-        first = bisect_left(windows, end, key=lambda window: window[1])
-        return windows[first : bisect_right(windows, start, key=lambda window: window[0])]
 
-    def _count(self, doubt: DoubtId, wanted: U64, held: U64, sums: I64) -> None:
-        so_far = self._counts.get(doubt, np.zeros(len(wanted), np.int64))
-        # The tally keeps the order of arrival, so the wanted values come first.
-        self._counts[doubt] = tally(wanted, so_far, held, sums, len(wanted) + len(held))[1][
-            : len(wanted)
-        ].copy()
+@kernel
+def _count(
+    labels: I64, weights: I64, bounds: I64, firsts: I64, stops: I64, wanted: I64, sums: MutI64, counts: MutI64
+) -> None:
+    """The rows of piece i lie between its `bounds`, and count for candidates `firsts[i]` to `stops[i]`."""
+    for piece in range(len(firsts)):
+        if firsts[piece] < stops[piece]:
+            for row in range(bounds[piece], bounds[piece + 1]):
+                sums[u64(labels[row])] += weights[row]
+            for candidate in range(firsts[piece], stops[piece]):
+                counts[candidate] += sums[u64(wanted[candidate])]
+            for row in range(bounds[piece], bounds[piece + 1]):
+                sums[u64(labels[row])] = 0

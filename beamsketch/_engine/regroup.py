@@ -1,88 +1,105 @@
 """Sends stored sketches towards coarser windows and fewer keys."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
-from beamsketch._engine.assembly import merge_into
-from beamsketch._engine.census import Census
+from beamsketch._engine import groups as columns
 from beamsketch._engine.clock import format_time
-from beamsketch._engine.grouping import PieceId, encode_keys
-from beamsketch._engine.packs import Pack, Routing, seal
-from beamsketch._engine.results import Group, Row
+from beamsketch._engine.groups import group_rows
+from beamsketch._engine.partials import HeldStates
+from beamsketch._engine.result_batches import take_rows
+from beamsketch._engine.seen_types import SeenTypes
+from beamsketch._engine.states import GroupStates, MetricName
 from beamsketch._engine.windows import Periodic, Whole, Windows
 from beamsketch._errors import DataError
+from beamsketch._kernels.jit import I64
+from beamsketch._values.column import Values
 from beamsketch._values.convert import to_values
-from beamsketch.sketches import Sketch, from_bytes
+from beamsketch.sketches import Sketch
+from beamsketch.sketches.table import StateTable, table_from_stored
 
-_HELD_BYTES = 64 << 20
+
+@dataclass(frozen=True)
+class SketchRows:
+    """One or more rows of stored sketches, as columns."""
+
+    starts: I64 | None
+    ends: I64 | None
+    """Both are None if a row has no window."""
+    keys: Sequence[Values]
+    """Only the keys that stay."""
+    metrics: pa.Array
+    columns: pa.Array
+    sketches: pa.Array
+    file: str = ""
+    """Where they are from, if that is known."""
 
 
 class Regrouper:
-    """The metric and its column become the last two keys, so that each group has one sketch."""
+    """`add` and `finish` yield the states that are ready for the shuffle. Each has one metric."""
 
-    def __init__(self, by: Sequence[str], windows: Windows) -> None:
+    def __init__(self, by: Sequence[str], windows: Windows, *, is_shuffle_free: bool) -> None:
+        self.seen = SeenTypes()
+        self.empties: dict[MetricName, Sketch[Any]] = {}
+        """An empty sketch of each metric that has come."""
         self._by = by
         self._windows = windows
-        self._census = Census()
-        self._held: dict[PieceId, list[Sketch[Any]]] = {}
-        self._bytes = 0
+        self._is_shuffle_free = is_shuffle_free
+        self._held: dict[MetricName, HeldStates] = {}
 
-    def add(self, rows: Sequence[Row]) -> Iterator[Pack]:
-        """Each row is a start, an end, the keys that stay, a metric, its column and its stored sketch."""
-        if not rows:
-            return
-        starts, ends, *labels, stored = zip(*rows, strict=True)
-        keys = [to_values(list(column)) for column in labels]
-        self._census.note_keys(keys)
-        for name, key in zip(self._by, keys, strict=False):
-            self._census.note(name, key.families)
-        pieces = zip(
-            encode_keys(keys, len(rows)), self._targets(starts, ends), labels[-1], stored, strict=True
-        )
-        for encoded, (start, end), column, data in pieces:
-            try:
-                sketch = from_bytes(data)
-            except (ValueError, TypeError) as error:
-                raise DataError(str(error)) from error
-            self._census.note(column, sketch._families)
-            if held := self._held.get((encoded, start, end)):
-                self._bytes -= held[0]._state_bytes()
-                self._bytes += merge_into(held, [sketch])[0]._state_bytes()
-            else:
-                self._held[encoded, start, end] = [sketch]
-                self._bytes += sketch._state_bytes() + 600
-            if self._bytes > _HELD_BYTES:
-                yield from self.finish()
-        self._census.refuse_mixed()
+    def add(self, stored: SketchRows) -> Iterator[GroupStates]:
+        self._check_windows(stored)
+        self.seen.note_keys(self._by, stored.keys)
+        for metric, rows, table in tables_by_metric(stored):
+            if metric not in self._held:
+                self._held[metric] = HeldStates(self._windows, is_shuffle_free=self._is_shuffle_free)
+                self.empties[metric] = table.empty
+            self.seen.note(metric[1], table.families())
+            self.seen.refuse_mixed()
+            starts, ends = (None if times is None else times[rows] for times in (stored.starts, stored.ends))
+            grouping = group_rows(
+                [key.take(rows) for key in stored.keys], starts, ends, len(rows), self._windows
+            )
+            # Merging by the grouping needs only the tables, so the old groups are left out.
+            unmerged = GroupStates(grouping.groups, {metric: table}, columns.zeros(len(rows)))
+            yield from self._held[metric].add(unmerged.combine(grouping))
 
-    def finish(self) -> Iterator[Pack]:
-        held, self._held, self._bytes = self._held, {}, 0
-        partials = ((piece, seal(sketches), 0) for piece, sketches in held.items())
-        return Routing(self._windows).pack(partials, self._census)
+    def finish(self) -> Iterator[GroupStates]:
+        for held in self._held.values():
+            yield from held.finish()
 
-    def _targets(self, starts: Sequence[Any], ends: Sequence[Any]) -> list[tuple[int, int]]:
-        windows = self._windows
+    def _check_windows(self, stored: SketchRows) -> None:
+        windows, starts, ends = self._windows, stored.starts, stored.ends
         if isinstance(windows, Whole):
-            return [(0, 0)] * len(starts)
-        if None in starts or None in ends:
+            return
+        if starts is None or ends is None:
             raise DataError("these sketches were stored without windows, so they cannot be put into any")
-        if not isinstance(windows, Periodic):
-            return list(zip(starts, ends, strict=True))
-        pieces = windows.pieces_at(np.array(starts, np.int64)).tolist()
-        edges = {piece: (windows.piece_start(piece), windows.piece_start(piece + 1)) for piece in set(pieces)}
-        for start, end, piece in zip(starts, ends, pieces, strict=True):
-            if end > edges[piece][1]:
+        if isinstance(windows, Periodic):
+            edges = windows.piece_starts(windows.pieces_at(starts) + 1)
+            for row in np.flatnonzero(ends > edges)[:1].tolist():
+                start, end, edge = (format_time(int(times[row])) for times in (starts, ends, edges))
                 raise DataError(
-                    f"the windows do not nest: the stored one from {format_time(start)} to "
-                    f"{format_time(end)} lies "
-                    f"across {format_time(edges[piece][1])}, where a new one starts or ends. Choose a window "
-                    "and --timezone whose edges are edges of the stored ones"
+                    f"the windows do not nest: the stored one from {start} to {end} lies across {edge}, "
+                    "where a new one starts or ends. Choose a window and --timezone whose edges are edges of "
+                    "the stored ones"
                 )
-        return [edges[piece] for piece in pieces]
 
 
-def labelled(group: Group) -> Iterator[tuple[Row, Sketch[Any]]]:
-    """The one sketch of a regrouped group, with the head of its rows."""
-    yield (group.start, group.end, *group.key), group.sketches[0]
+def rows_by_metric(metrics: pa.Array, read_columns: pa.Array) -> Iterator[tuple[MetricName, I64]]:
+    """Each metric among one or more rows of stored sketches, with its rows."""
+    grouping = group_rows([to_values(metrics), to_values(read_columns)], None, None, len(metrics), Whole())
+    names = zip(*(key.decode() for key in grouping.groups.keys), strict=True)
+    return zip(names, np.split(grouping.members, grouping.bounds[1:-1]), strict=True)
+
+
+def tables_by_metric(stored: SketchRows) -> Iterator[tuple[MetricName, I64, StateTable]]:
+    for metric, rows in rows_by_metric(stored.metrics, stored.columns):
+        try:
+            table = table_from_stored(take_rows(stored.sketches, rows))
+        except (ValueError, TypeError) as error:
+            raise DataError(str(error)) from error
+        yield metric, rows, table

@@ -1,19 +1,10 @@
-"""The rows that every sink writes: results, and stored sketches.
-
-Rows are tuples, in the order of the columns.
-"""
+"""The columns of results and of stored sketches, and how a value is spelt as text."""
 
 import datetime as dt
 import json
-import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from decimal import Decimal
-from typing import Any, NamedTuple, TypeAlias
-
-from beamsketch.sketches import Estimate, Sketch
-
-Row: TypeAlias = tuple[Any, ...]
-"""Window times are in microseconds."""
+from typing import Any
 
 WINDOW_COLUMNS = ("window_start", "window_end")
 RESULT_COLUMNS: dict[str, type] = {
@@ -30,27 +21,14 @@ RESULT_COLUMNS: dict[str, type] = {
     "pane": int,
     "timing": str,
 }
-"""What follows the keys in a result.
-
-The three floats are Python integers until `as_floats`, where they can be.
-"""
 SKETCH_COLUMNS: dict[str, type] = {"metric": str, "column": str, "pane": int, "sketch": bytes}
-"""What follows the keys in a stored sketch."""
+COLUMNS_AFTER_KEYS: dict[str, dict[str, type]] = {
+    "results": RESULT_COLUMNS,
+    "sketches": SKETCH_COLUMNS,
+    "datasketches": {"metric": str, "column": str, "pane": int, "hll": bytes},
+}
+"""A row has the window's two columns, then the keys, then these."""
 RESERVED = frozenset((*WINDOW_COLUMNS, *RESULT_COLUMNS, *SKETCH_COLUMNS))
-
-_ESTIMATE = list(RESULT_COLUMNS).index("estimate") - len(RESULT_COLUMNS)
-
-
-class Group(NamedTuple):
-    """One window and key: complete, or on a stream as far as it has come."""
-
-    start: int | None
-    end: int | None
-    key: tuple[Any, ...]
-    encoded_key: bytes
-    sketches: list[Sketch[Any]]
-    pane: int | None = None
-    timing: str | None = None
 
 
 def key_columns(by: Sequence[str]) -> list[str]:
@@ -66,45 +44,6 @@ def key_columns(by: Sequence[str]) -> list[str]:
                 name = f"key_{name}"
         names.append(name)
     return names
-
-
-def result_rows(
-    head: Row, sketch: Sketch[Any], pane: int | None = None, timing: str | None = None
-) -> Iterator[Row]:
-    """`head` is the window, keys, metric and column. An empty list of items gives one row, for its totals."""
-    tail = sketch.count, sketch.nulls, pane, timing
-    return estimate_rows(head, sketch._rows(), tail)
-
-
-def estimate_rows(head: Row, estimates: Iterable[Estimate], tail: Row) -> Iterator[Row]:
-    """A number beyond the range of floats becomes null, since JSON and many databases have no infinity."""
-    for each in estimates:
-        item = getattr(each, "item", None)
-        text = None if item is None else as_text(item)
-        yield (
-            *head,
-            text,
-            None if each.value == math.inf else each.value,
-            each.lower,
-            None if each.upper == math.inf else each.upper,
-            each.exact,
-            getattr(each, "verdict", None),
-            *tail,
-        )
-
-
-def as_floats(row: Row) -> Row:
-    """A result for a typed sink.
-
-    An answer that a float cannot hold gets bounds round it, and is not exact.
-    """
-    value, lower, upper, exact = row[_ESTIMATE : _ESTIMATE + 4]
-    if upper is None:
-        return row
-    low, high = float(lower), float(upper)
-    low = low if low <= lower else math.nextafter(low, -math.inf)
-    high = high if high >= upper else math.nextafter(high, math.inf)
-    return (*row[:_ESTIMATE], float(value), low, high, exact and low == high, *row[_ESTIMATE + 4 :])
 
 
 def as_text(value: Any) -> str:

@@ -1,11 +1,17 @@
 """When the windows of a stream fire and expire. Times are microseconds."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
 
 from beamsketch._engine.clock import parse_duration
-from beamsketch._engine.windows import Periodic, Sessions, Whole, Windows, merges
+from beamsketch._engine.windows import Sessions, Whole, Windows, merges, slides
 from beamsketch._errors import UsageError
+from beamsketch._kernels.jit import I64
+
+if TYPE_CHECKING:
+    from beamsketch._engine.groups import Groups
 
 SECOND = 1_000_000
 BEGINNING, END_OF_TIME = -(2**63), 9_000_000_000_000 * SECOND
@@ -22,7 +28,7 @@ class Schedule:
     lateness: int = 0
     """How long after its end a window still takes rows."""
     delay: int = 0
-    """How far behind Beam's watermark ours runs."""
+    """How long after Beam's watermark passes its end a window closes."""
     shards: int = 1
 
     def __post_init__(self) -> None:
@@ -37,25 +43,41 @@ class Schedule:
     def early_every(self) -> int | None:
         return self.early or (_RUNNING_TOTALS_EVERY if isinstance(self.windows, Whole) else None)
 
-    def windows_of(self, start: int, end: int) -> list[tuple[int, int]]:
-        """Those that a piece is in, by rising end. A session's may yet grow."""
+    def first_and_last_ends(self, starts: I64, ends: I64) -> tuple[I64, I64]:
+        """Of the windows that each piece is in. A session's end may yet move."""
         windows = self.windows
-        if isinstance(windows, Periodic) and windows.slides:
-            return list(map(windows.bounds, windows.windows_over(windows.piece_at(start))))
-        return [(0, END_OF_TIME) if isinstance(windows, Whole) else (start, end)]
+        if slides(windows):
+            first, last = windows.windows_over(windows.pieces_at(starts))
+            return windows.window_edges(first)[1], windows.window_edges(last)[1]
+        ends = np.full(len(ends), END_OF_TIME) if isinstance(windows, Whole) else ends
+        return ends, ends
+
+    def expiry_of(self, pieces: "Groups") -> I64:
+        """When the last window of each piece stops taking rows."""
+        return self.after_lateness(self.first_and_last_ends(pieces.starts, pieces.ends)[1])
+
+    def after_lateness(self, window_ends: I64) -> I64:
+        return np.minimum(window_ends + self.lateness, END_OF_TIME)
 
     def earliest_start(self, watermark: int) -> int:
-        """Of a new session. With an earlier one, it could enclose and replace one that has expired."""
+        """A new session may not start before this, or it could enclose and so replace an expired one."""
         if not isinstance(self.windows, Sessions):
             return BEGINNING
         return watermark - self.lateness - self.windows.gap + 1000
 
-    def alarms_for(self, start: int, end: int) -> Iterator[int]:
-        """The times at which the windows of a piece need attention."""
-        for _, window_end in self.windows_of(start, end):
-            for due in (window_end, min(window_end + self.lateness, END_OF_TIME)):
-                # Sessions end at any moment, and share an alarm each second.
-                yield due + -due % (SECOND if merges(self.windows) else 1000)
+    def timers_for(self, starts: I64, ends: I64) -> I64:
+        """The times at which the windows of these pieces close or expire, each once."""
+        windows = self.windows
+        if slides(windows):
+            first, last = windows.windows_over(np.unique(windows.pieces_at(starts)))
+            ends = windows.window_edges(np.unique(np.concatenate([*map(np.arange, first, last + 1), last])))[
+                1
+            ]
+        else:
+            ends = self.first_and_last_ends(starts, ends)[0]
+        due = np.append(ends, self.after_lateness(ends))
+        # Beam's timers have milliseconds. Sessions end at any moment, so they share a timer each second.
+        return np.unique(due + -due % (SECOND if merges(windows) else 1000))
 
 
 def optional_micros(given: object, what: str, *, allow_zero: bool = True) -> int | None:

@@ -1,15 +1,12 @@
 """What to compute: which metrics, per which keys, in which windows."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from beamsketch._engine.metrics import Metric
-from beamsketch._engine.results import Group, Row
 from beamsketch._engine.windows import Windows
 from beamsketch._errors import UsageError, suggest
-from beamsketch._rows.spec import TYPE_NAMES, RowSpec
-from beamsketch.sketches import Sketch
+from beamsketch._rows.spec import DECIMAL_MARKS, TYPE_NAMES, RowSpec
 
 
 @dataclass(frozen=True)
@@ -17,11 +14,6 @@ class Summary:
     metrics: tuple[Metric, ...]
     by: tuple[str, ...]
     windows: Windows
-
-    def labelled(self, group: Group) -> Iterator[tuple[Row, Sketch[Any]]]:
-        """Each sketch of a group, with the head of its rows."""
-        for metric, sketch in zip(self.metrics, group.sketches, strict=True):
-            yield (group.start, group.end, *group.key, metric.name, metric.column), sketch
 
     def row_spec(
         self,
@@ -32,6 +24,7 @@ class Summary:
         weight: str | None,
         types: Mapping[str, str],
         null_values: Sequence[str],
+        decimal_mark: str | None,
     ) -> RowSpec:
         """What a source must deliver for this summary."""
         spec = RowSpec(
@@ -45,7 +38,12 @@ class Summary:
             refuses_deletions=next((m.name for m in self.metrics if not m.empty._takes_deletions), None),
             types=dict(types),
             null_values=tuple(null_values),
+            decimal_mark=DECIMAL_MARKS.get(decimal_mark or ""),
         )
+        if decimal_mark is not None and decimal_mark not in DECIMAL_MARKS:
+            raise UsageError(
+                f"there is no decimal mark {decimal_mark!r}. {suggest(str(decimal_mark), DECIMAL_MARKS)}"
+            )
         for column, type_name in types.items():
             if type_name not in TYPE_NAMES:
                 raise UsageError(f"there is no type {type_name!r}. {suggest(str(type_name), TYPE_NAMES)}")

@@ -8,9 +8,7 @@ a chain of them.
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TypeAlias
-
-import numpy as np
+from typing import TypeAlias, TypeGuard
 
 from beamsketch._engine.clock import DAY, Clock, parse_duration
 from beamsketch._errors import UsageError
@@ -19,6 +17,7 @@ from beamsketch._rows.zones import zone_name
 
 MAX_WINDOWS_PER_ROW = 10_000
 _FIRST_MONDAY = 4
+"""Weeks start on Mondays, and the first one was 4 days into 1970."""
 
 
 @dataclass(frozen=True)
@@ -44,10 +43,6 @@ class Periodic:
                 f"{MAX_WINDOWS_PER_ROW:,}: slide by more"
             )
 
-    @property
-    def slides(self) -> bool:
-        return self.every < self.size
-
     @cached_property
     def piece_size(self) -> int:
         return math.gcd(self.size, self.every)
@@ -57,22 +52,18 @@ class Periodic:
         units = self.clock.units_at(times)
         return (units - self.offset if self.offset else units) // self.piece_size
 
-    def piece_at(self, time: int) -> int:
-        if self.clock.unit == "micros":
-            return (time - self.offset) // self.piece_size
-        return int(self.pieces_at(np.array([time]))[0])
+    def piece_starts(self, pieces: I64) -> I64:
+        return self.clock.times_at(self.offset + pieces * self.piece_size)
 
-    def piece_start(self, piece: int) -> int:
-        return self.clock.time_at(self.offset + piece * self.piece_size)
+    def windows_over(self, pieces: I64) -> tuple[I64, I64]:
+        """The numbers of the first and of the last window that contain each piece."""
+        units = pieces * self.piece_size
+        return (units - self.size) // self.every + 1, units // self.every
 
-    def windows_over(self, piece: int) -> range:
-        """The numbers of the windows that contain a piece."""
-        at = piece * self.piece_size
-        return range((at - self.size) // self.every + 1, at // self.every + 1)
-
-    def bounds(self, window: int) -> tuple[int, int]:
-        start = self.offset + window * self.every
-        return self.clock.time_at(start), self.clock.time_at(start + self.size)
+    def window_edges(self, windows: I64) -> tuple[I64, I64]:
+        """The start and the end of each window."""
+        starts = self.offset + windows * self.every
+        return self.clock.times_at(starts), self.clock.times_at(starts + self.size)
 
 
 @dataclass(frozen=True)
@@ -117,9 +108,18 @@ def parse_windows(
     return Periodic(length.amount, step.amount, offset, Clock(length.unit, timezone))
 
 
+def slides(windows: Windows) -> TypeGuard[Periodic]:
+    """Whether windows overlap, so that each is made of several pieces."""
+    return isinstance(windows, Periodic) and windows.every < windows.size
+
+
 def merges(windows: Windows) -> bool:
     """Whether pieces that overlap become one window."""
     return isinstance(windows, Sessions) or (isinstance(windows, Given) and windows.merging)
+
+
+def sliding_signature(windows: Windows) -> tuple[int | str, ...] | None:
+    return signature(windows) if slides(windows) else None
 
 
 def signature(windows: Windows) -> tuple[int | str, ...]:

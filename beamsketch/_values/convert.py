@@ -38,9 +38,7 @@ def _is_arrow(column: Any) -> bool:
 
 
 def _from_list(column: list[Any]) -> Values:
-    # Most lists hold one type, and counting that takes less time than building a set.
-    is_uniform = bool(column) and operator.countOf(map(type, column), type(column[0])) == len(column)
-    types = {type(column[0])} if is_uniform else set(map(type, column))
+    types = set(map(type, column))
     if type(None) in types and len(types) == 2:
         held = _from_list([value for value in column if value is not None])
         present = np.fromiter((value is not None for value in column), np.bool_, len(column))

@@ -8,8 +8,7 @@ from typing import Any
 
 import apache_beam as beam
 
-from beamsketch._engine.description import Content, Description
-from beamsketch._errors import UsageError
+from beamsketch._engine.description import Content
 from beamsketch.connectors.files.output.folder import StagedFolder
 from beamsketch.connectors.files.output.formats import REPORT, FileTarget
 from beamsketch.connectors.files.output.staging import refuse_overwriting
@@ -19,7 +18,6 @@ from beamsketch.connectors.sink_urls import is_service, service_sink
 from beamsketch.connectors.write import Destination, WriteToDestinations
 from beamsketch.pipelines.job.model import OutputSettings
 from beamsketch.pipelines.targets import file_targets
-from beamsketch.sketches import DistinctCount
 
 _LOG = logging.getLogger(__name__)
 
@@ -36,8 +34,6 @@ class JobSinks:
         """Does nothing for a content that the job does not ask for, except to log a stream's rejects."""
         label = label or f"Write{content.capitalize()}"
         if content in self.destinations:
-            if content == "datasketches":
-                _check_exportable(batches.beamsketch_description)
             batches | label >> WriteToDestinations(
                 self.destinations[content], content, is_stream=self.is_stream
             )
@@ -90,17 +86,6 @@ def _checked_sinks(
 
         require_plotting()
     return targets, services
-
-
-def _check_exportable(description: Description) -> None:
-    exportable = [empty for empty in description.metrics.values() if isinstance(empty, DistinctCount)]
-    if not exportable:
-        raise UsageError("--export-datasketches needs a distinct metric")
-    try:
-        for empty in exportable:
-            empty.to_datasketches()
-    except ValueError as error:
-        raise UsageError(f"--export-datasketches: {error}") from error
 
 
 class _LogRejects(beam.DoFn):

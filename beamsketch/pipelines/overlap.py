@@ -1,106 +1,161 @@
 """The pipeline of `beamsketch overlap`: a roll-up of stored sets, which are then compared."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
 import apache_beam as beam
+import pyarrow as pa
 
 from beamsketch._engine.clock import format_time
-from beamsketch._engine.grouping import encode_keys
-from beamsketch._engine.results import Group
+from beamsketch._engine.description import FIELDS_AFTER_KEYS, TIME_TYPE
+from beamsketch._engine.groups import key_bytes
+from beamsketch._engine.results import WINDOW_COLUMNS, as_text
 from beamsketch._values.convert import to_values
 from beamsketch._values.encoding import sort_key
 from beamsketch.connectors.progress import ProgressReporter
 from beamsketch.pipelines.job.model import Overlap
 from beamsketch.pipelines.rollup import run_rollup
-from beamsketch.sketches import ThetaSketch
-from beamsketch.sketches.estimate import LabelledEstimate
+from beamsketch.sketches import ThetaSketch, from_bytes
+from beamsketch.transforms.arrow_batches import ArrowBatch
+from beamsketch.transforms.present import described, description_of
 
 _BETWEEN = -3
-"""In a group's key, the last of the user's keys: after it come the metric and its column."""
+"""In a series, the last of the user's keys: after it come the metric and its column."""
 
 
-def run_overlap(job: Overlap, watch: ProgressReporter) -> dict[str, int]:
+def run_overlap(job: Overlap, reporter: ProgressReporter) -> dict[str, int]:
     """Gives the run's counters."""
-    if job.between is None:
-        return run_rollup(job, watch, only=ThetaSketch, then=_CompareWindows())
-    keeping_the_key = job.model_copy(update={"by": (*job.by, job.between)})
-    return run_rollup(keeping_the_key, watch, only=ThetaSketch, then=_CompareKeys())
-
-
-class _CompareWindows(beam.PTransform):
-    def expand(self, groups: Any) -> Any:
-        windows = groups | "Windows" >> beam.Map(_window_of) | beam.Distinct()
-        series = groups | "ByKey" >> beam.Map(_with_key) | beam.GroupByKey()
-        return series | "Compare" >> beam.FlatMap(_with_previous, beam.pvalue.AsList(windows))
-
-
-class _CompareKeys(beam.PTransform):
-    def expand(self, groups: Any) -> Any:
-        peers = groups | "ByWindow" >> beam.Map(_with_other_keys) | beam.GroupByKey()
-        return peers | "Compare" >> beam.FlatMap(_in_pairs)
+    if job.between is not None:
+        job = job.model_copy(update={"by": (*job.by, job.between)})
+    return run_rollup(
+        job, reporter, only=ThetaSketch, to_results=_Compare(between_keys=job.between is not None)
+    )
 
 
 @dataclass(frozen=True)
-class _Comparison:
-    """Takes the place of a group's sketch, with all that result rows are made from."""
+class _Set:
+    """One row of a batch of sketches."""
 
-    count: int
-    nulls: int
-    findings: list[LabelledEstimate]
-
-    def _rows(self) -> list[LabelledEstimate]:
-        return self.findings
-
-
-def _window_of(group: Any) -> tuple[int, int]:
-    return group.start, group.end
+    window: tuple[int | None, int | None]
+    series: tuple[Any, ...]
+    """Its keys, metric and column."""
+    row: pa.RecordBatch
+    """The same, as they are written."""
+    sketch: Any
 
 
-def _with_key(group: Any) -> tuple[bytes, Any]:
-    return group.encoded_key, group
+class _Compare(beam.PTransform):
+    """Takes batches of sets. Compares each window with the one before it, or each key with the later ones."""
+
+    def __init__(self, *, between_keys: bool) -> None:
+        super().__init__()
+        self._between_keys = between_keys
+
+    def expand(self, batches: Any) -> Any:
+        description = description_of(batches)
+        assert description is not None
+        metadata = description.to_schema_metadata("results")
+        sets = batches | "Sets" >> beam.FlatMap(_sets).with_output_types(Any)
+        if self._between_keys:
+            peers = sets | "ByWindow" >> beam.Map(_with_other_keys) | beam.GroupByKey()
+            compared = peers | "Compare" >> beam.FlatMap(_in_pairs, metadata).with_output_types(ArrowBatch)
+        else:
+            windows = beam.pvalue.AsList(sets | "Windows" >> beam.Map(_window_of) | beam.Distinct())
+            series = sets | "ByKey" >> beam.Map(_with_series) | beam.GroupByKey()
+            compared = series | "Compare" >> beam.FlatMap(
+                _with_previous, windows, metadata
+            ).with_output_types(ArrowBatch)
+        # There may be nothing to compare, and the output needs its columns all the same.
+        no_rows = batches | "NoRows" >> beam.Map(_no_rows, metadata).with_output_types(ArrowBatch)
+        return described((compared, no_rows) | beam.Flatten(), "results", description)
 
 
-def _with_other_keys(group: Any) -> tuple[bytes, Any]:
-    rest = (group.start, group.end, *group.key[:_BETWEEN], *group.key[_BETWEEN + 1 :])
-    return encode_keys([to_values([part]) for part in rest], 1)[0], group
+def _sets(batch: Any) -> Iterator[_Set]:
+    windows = zip(*(batch.column(at).cast(pa.int64()).to_pylist() for at in (0, 1)), strict=True)
+    series = batch.select(range(2, batch.num_columns - 2)).replace_schema_metadata()
+    decoded = zip(*(to_values(column).compact().decode() for column in series.columns), strict=True)
+    for at, (window, labels, stored) in enumerate(
+        zip(windows, decoded, batch["sketch"].to_pylist(), strict=True)
+    ):
+        yield _Set(window, labels, series.take([at]), from_bytes(stored))
 
 
-def _with_previous(series: tuple[bytes, Iterable[Any]], windows: list[tuple[int, int]]) -> Iterator[Any]:
+def _window_of(one: Any) -> tuple[int, int]:
+    return one.window  # type: ignore[no-any-return]
+
+
+def _with_series(one: Any) -> tuple[bytes, Any]:
+    return key_bytes(one.series), one
+
+
+def _with_other_keys(one: Any) -> tuple[bytes, Any]:
+    return key_bytes((*one.window, *one.series[:_BETWEEN], *one.series[_BETWEEN + 1 :])), one
+
+
+def _with_previous(
+    series: tuple[bytes, Iterable[Any]], windows: list[tuple[int, int]], metadata: Any
+) -> Iterator[Any]:
     """`windows` are those in which any key has rows. Where this key has none, its set is empty."""
-    held = {_window_of(group): group for group in series[1]}
+    held = {one.window: one for one in series[1]}
     some = next(iter(held.values()))
-    nothing = some._replace(sketches=[some.sketches[0]._blank()])
-    for before, now in pairwise(sorted(windows)):
-        if before in held or now in held:
-            here = held.get(now, nothing)._replace(start=now[0], end=now[1])
-            yield _compared(here, [(format_time(before[0]), held.get(before, nothing))])
+    nothing = replace(some, sketch=some.sketch._blank())
+    rows = [
+        row
+        for before, now in pairwise(sorted(windows))
+        if before in held or now in held
+        for row in _measures(
+            replace(held.get(now, nothing), window=now), format_time(before[0]), held.get(before, nothing)
+        )
+    ]
+    if rows:
+        yield _results(some.row, rows, metadata)
 
 
-def _in_pairs(peers: tuple[bytes, Iterable[Any]]) -> Iterator[Any]:
+def _in_pairs(peers: tuple[bytes, Iterable[Any]], metadata: Any) -> Iterator[Any]:
     # A null key sorts first, so it is never the item.
-    ordered = sorted(peers[1], key=lambda group: sort_key(group.key[_BETWEEN]))
+    ordered = sorted(peers[1], key=lambda one: sort_key(one.series[_BETWEEN]))
     for position, here in enumerate(ordered[:-1], 1):
-        yield _compared(here, [(there.key[_BETWEEN], there) for there in ordered[position:]])
+        rows = [row for there in ordered[position:] for row in _measures(here, there.series[_BETWEEN], there)]
+        yield _results(here.row, rows, metadata)
 
 
-def _compared(group: Group, others: Sequence[tuple[Any, Group]]) -> Group:
-    """Each of the `others` comes with the item that names it."""
-    here: Any = group.sketches[0]
-    findings = []
-    for item, other in others:
-        there: Any = other.sketches[0]
-        measures = {
-            "both": here.intersection(there).estimate(),
-            "only_here": here.difference(there).estimate(),
-            "only_there": there.difference(here).estimate(),
-            "either": here.union(there).estimate(),
-            "jaccard": here.jaccard(there),
+def _measures(here: _Set, item: Any, there: _Set) -> Iterator[dict[str, Any]]:
+    """The result rows that compare two sets, less their keys. `item` names the other set."""
+    ours, theirs = here.sketch, there.sketch
+    measures = {
+        "both": ours.intersection(theirs).estimate(),
+        "only_here": ours.difference(theirs).estimate(),
+        "only_there": theirs.difference(ours).estimate(),
+        "either": ours.union(theirs).estimate(),
+        "jaccard": ours.jaccard(theirs),
+    }
+    for name, answer in measures.items():
+        numbers = {
+            "estimate": float(answer.value),
+            "lower": float(answer.lower),
+            "upper": float(answer.upper),
         }
-        findings += [
-            LabelledEstimate(**vars(answer), item=item, verdict=name) for name, answer in measures.items()
-        ]
-    comparison: Any = _Comparison(here.count, here.nulls, findings)
-    return group._replace(sketches=[comparison])
+        totals = {"exact": answer.exact, "count": ours.count, "nulls": ours.nulls}
+        yield {"window": here.window, "item": as_text(item), "verdict": name, **numbers, **totals}
+
+
+def _results(series: pa.RecordBatch, rows: list[dict[str, Any]], metadata: Any) -> pa.RecordBatch:
+    """`series` has one row, whose keys, metric and column all these rows share."""
+    edges = {
+        name: pa.array([row["window"][at] for row in rows], TIME_TYPE)
+        for at, name in enumerate(WINDOW_COLUMNS)
+    }
+    shared = series.take(pa.array([0] * len(rows), pa.int64()))
+    tail = {
+        field.name: pa.array([row.get(field.name) for row in rows], field.type)
+        for field in FIELDS_AFTER_KEYS["results"][2:]
+    }
+    return pa.record_batch(
+        edges | dict(zip(shared.schema.names, shared.columns, strict=True)) | tail, metadata=metadata
+    )
+
+
+def _no_rows(batch: Any, metadata: Any) -> Any:
+    return _results(batch.select(range(2, batch.num_columns - 2)), [], metadata)

@@ -4,7 +4,6 @@ import abc
 import functools
 import json
 from collections.abc import Callable, Sequence
-from itertools import pairwise
 from typing import Any, ClassVar, Generic, Literal, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -263,14 +262,6 @@ class Sketch(abc.ABC, Generic[Answer]):
             self._removed += removed
             self._families |= values.families
         self._nulls += nulls
-
-    @classmethod
-    def _take_each(
-        cls, sketches: list[Self], values: Values, weights: I64, bounds: I64, nulls: list[int]
-    ) -> None:
-        """Gives sketch i the rows from `bounds[i]` to `bounds[i + 1]`. A kind may do that in fewer calls."""
-        for sketch, missing, (start, stop) in zip(sketches, nulls, pairwise(bounds.tolist()), strict=True):
-            sketch._take(values.slice(start, stop), weights[start:stop], missing)
 
     def _require_room(self, weight: int) -> None:
         # Deletions count towards the limit too, so that no counter can overflow in any order of updates.

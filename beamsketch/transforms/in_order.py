@@ -23,9 +23,8 @@ from apache_beam.transforms.window import GlobalWindow, GlobalWindows
 from apache_beam.utils.timestamp import Timestamp
 from apache_beam.utils.windowed_value import WindowedValue
 
-from beamsketch._engine.grouping import encode_keys
+from beamsketch._engine.groups import key_bytes
 from beamsketch._engine.windows import merges
-from beamsketch._values.convert import to_values
 from beamsketch.transforms.windowing import ParDoInto, inherited_windows, interval
 
 _Window = tuple[int | None, int]
@@ -95,16 +94,16 @@ def _address(
     start, end = (None, _END_OF_TIME + 1) if whole else (window.start.micros, window.end.micros)
     # In batch, windows other than sessions are independent, so each gets a shuffle key of its own.
     prefix = f"{start} {end} ".encode() if by_window else b""
-    return prefix + _key_bytes(element[0]), (time.micros, start, end, _ITEMS.encode(tuple(element)))
+    return prefix + _canonical(element[0]), (time.micros, start, end, _ITEMS.encode(tuple(element)))
 
 
 @functools.lru_cache(maxsize=1 << 14)
-def _key_bytes(key: Any) -> bytes:
+def _canonical(key: Any) -> bytes:
     """Bytes that are equal for equal keys."""
     # A tuple is encoded part by part: as one value, every tuple that holds None would count as missing.
     if isinstance(key, tuple):
-        return b"(" + encode_keys([to_values([_key_bytes(part)]) for part in key], 1)[0]
-    return b"=" + encode_keys([to_values([key])], 1)[0]
+        return b"(" + key_bytes(list(map(_canonical, key)))
+    return b"=" + key_bytes([key])
 
 
 class _Run(beam.DoFn):

@@ -1,106 +1,173 @@
-"""Gathers a user's elements (dicts, Beam Rows or Arrow batches) into partial sketches."""
+"""The one way in for rows, be they dicts, Beam Rows or Arrow batches, bounded or not."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import apache_beam as beam
 import numpy as np
 import pyarrow as pa
 from apache_beam.utils.timestamp import MAX_TIMESTAMP, MIN_TIMESTAMP
 
-from beamsketch._engine.packs import LiveRouting, Pack
 from beamsketch._engine.partials import Partials
+from beamsketch._engine.seen_types import SeenTypes
+from beamsketch._engine.states import GroupStates
+from beamsketch._engine.stream_format import packs_by_shard
 from beamsketch._engine.summary import Summary
-from beamsketch._engine.validator import RowValidator
+from beamsketch._engine.validator import CheckedRows, RowValidator
 from beamsketch._engine.windows import Given, Whole
 from beamsketch._errors import DataError
+from beamsketch._rows.encoded import EncodedRows
+from beamsketch._rows.origin import origin_of
+from beamsketch._rows.rejects import rejects_batch
 from beamsketch._rows.spec import RowSpec
-from beamsketch.transforms.shuffle import NAMESPACE, in_global_window
+from beamsketch.transforms.shuffle import NAMESPACE, Carrier, in_global_window
+
+REJECTS = "rejects"
+OnBadRow: TypeAlias = Literal["fail", "skip", "output"]
 
 _LOG = logging.getLogger(__name__)
-_BATCH_ROWS = 1 << 15
+_RECORDS_AT_ONCE = 1 << 15
+_ARROW_ROWS_AT_ONCE = 1 << 18
 
 
-class BuildPartials(beam.DoFn):
-    def __init__(
-        self, summary: Summary, spec: RowSpec, routing: LiveRouting | None, skip_bad_rows: bool
-    ) -> None:
+class TakeRows(beam.DoFn):
+    """Gathers elements into batches, checks them, and gives each its Beam time or window if it needs one.
+
+    A subclass says what becomes of the checked rows. All its outputs are in the global window.
+    """
+
+    def __init__(self, summary: Summary, spec: RowSpec, validator: RowValidator, *, is_stream: bool) -> None:
         self._summary = summary
-        self._validator = RowValidator(
-            summary, spec, is_stream=routing is not None, bad_rows="keep" if skip_bad_rows else "fail"
-        )
-        self._routing = routing
-        self._inherits = isinstance(summary.windows, Given)
-        self._uses_timestamps = spec.time is None and not isinstance(summary.windows, Whole | Given)
-        self._counters = [
-            beam.metrics.Metrics.counter(NAMESPACE, name)
-            for name in ("rows_read", "rows_used", "rows_rejected")
-        ]
+        self._validator = validator
+        self._is_stream = is_stream
+        self._inherits_windows = isinstance(summary.windows, Given)
+        self._needs_timestamps = spec.time is None and not isinstance(summary.windows, Whole | Given)
+
+    def _use(self, checked: CheckedRows) -> Iterable[Any]:
+        raise NotImplementedError
+
+    def _finish(self) -> Iterable[Any]:
+        raise NotImplementedError
 
     def start_bundle(self) -> None:
-        self._partials = Partials(self._summary, strict=False, routing=self._routing)
-        self._earliest = MAX_TIMESTAMP if self._routing else MIN_TIMESTAMP
+        self._earliest = MAX_TIMESTAMP if self._is_stream else MIN_TIMESTAMP
         self._records: list[Any] = []
         self._spans: list[tuple[int, int]] = []
 
     def process(
         self, element: Any, timestamp: Any = beam.DoFn.TimestampParam, window: Any = beam.DoFn.WindowParam
     ) -> Iterator[Any] | None:
-        if self._routing:  # So that no partial falls behind the watermark that held its rows.
+        if self._is_stream:  # So that no output falls behind the watermark that held its rows.
             self._earliest = min(self._earliest, timestamp)
         spans = []
-        if self._inherits:
+        if self._inherits_windows:
             spans.append((window.start.micros, window.end.micros))
-        elif self._uses_timestamps:
+        elif self._needs_timestamps:
             spans.append((timestamp.micros, 0))
         if type(element) is not dict and hasattr(element, "__arrow_c_stream__"):
-            return in_global_window(self._add_table(element, spans), self._earliest)
+            return self._stamped(self._take_arrow(element, spans))
         self._records.append(element)
         self._spans += spans
-        return (
-            in_global_window(self._add_records(), self._earliest)
-            if len(self._records) >= _BATCH_ROWS
-            else None
-        )
+        return self._stamped(self._take_records()) if len(self._records) >= _RECORDS_AT_ONCE else None
 
     def finish_bundle(self) -> Iterator[Any]:
-        yield from in_global_window(self._add_records(), self._earliest)
-        yield from in_global_window(self._partials.finish(), self._earliest)
+        yield from self._stamped(self._take_records())
+        yield from self._stamped(self._finish())
 
-    def _add_table(self, table: Any, spans: list[tuple[int, int]]) -> Iterator[Pack]:
+    def _stamped(self, outputs: Iterable[Any]) -> Iterator[Any]:
+        for output in outputs:
+            if isinstance(output, beam.pvalue.TaggedOutput):
+                yield beam.pvalue.TaggedOutput(output.tag, *in_global_window([output.value], self._earliest))
+            else:
+                yield from in_global_window([output], self._earliest)
+
+    def _take_arrow(self, table: Any, spans: list[tuple[int, int]]) -> Iterator[Any]:
         if not isinstance(table, pa.RecordBatch | pa.Table):
             table = pa.table(table)
-        if len(table) <= 8 * _BATCH_ROWS:
-            yield from self._add(table, spans)
+        # A batch from our readers stays the object that it is, since that is how its origin is found.
+        if isinstance(table, pa.RecordBatch) and table.num_rows <= 4 * _ARROW_ROWS_AT_ONCE:
+            try:
+                yield from self._take(table, spans)
+            except DataError as error:
+                if (origin := origin_of(table)) is not None:
+                    origin.report_failure(error)  # So that the other workers stop reading.
+                raise
         else:
-            for start in range(0, table.num_rows, 8 * _BATCH_ROWS):
-                yield from self._add(table.slice(start, 8 * _BATCH_ROWS), spans)
+            for start in range(0, table.num_rows, _ARROW_ROWS_AT_ONCE):
+                yield from self._take(table.slice(start, _ARROW_ROWS_AT_ONCE), spans)
 
-    def _add_records(self) -> Iterator[Pack]:
+    def _take_records(self) -> Iterator[Any]:
         records, spans = self._records, self._spans
         self._records, self._spans = [], []
-        return self._add(records, spans)
+        yield from self._take(records, spans)
 
-    def _add(self, element: Any, spans: list[tuple[int, int]]) -> Iterator[Pack]:
+    def _take(self, element: Any, spans: list[tuple[int, int]]) -> Iterable[Any]:
         """`spans` has the Beam time or window of each row, or one for all, or none if it is not needed."""
         if not len(element):
-            return
+            return ()
         checked = self._validator.split(element)
-        rows, rejects = checked.rows, checked.rejects
-        self._partials.census.fields |= self._validator.fields
-        if rejects:
-            _LOG.warning("Skipped %d bad rows. The first: %s", len(rejects), rejects[0].reason)
-        if spans and (self._inherits or rows.times is None):
+        if spans and (self._inherits_windows or checked.rows.times is None):
             every = np.broadcast_to(np.array(spans, np.int64), (len(element), 2))
             starts, ends = (every if checked.kept is None else every[checked.kept]).T.copy()
-            if self._uses_timestamps and starts.min(initial=0) < MIN_TIMESTAMP.micros + 1000:
+            if self._needs_timestamps and starts.min(initial=0) < MIN_TIMESTAMP.micros + 1000:
                 raise DataError(
                     "the rows have no Beam timestamps to window them by: name a column with `time=`"
                 )
-            rows = replace(rows, times=starts, ends=ends if self._inherits else None)
-        for counter, number in zip(self._counters, (len(element), rows.size, len(rejects)), strict=True):
-            counter.inc(number)
-        if rows.size:
-            yield from self._partials.add_batch(rows)
+            rows = replace(checked.rows, times=starts, ends=ends if self._inherits_windows else None)
+            checked = replace(checked, rows=rows)
+        return self._use(checked)
+
+
+class BuildPartials(TakeRows):
+    """Gives partial states: for a `Carrier` if the input is bounded, and else as packs for so many shards."""
+
+    def __init__(self, summary: Summary, spec: RowSpec, on_bad_row: OnBadRow, to: Carrier | int) -> None:
+        is_stream = isinstance(to, int)
+        validator = RowValidator(
+            summary, spec, is_stream=is_stream, bad_rows="fail" if on_bad_row == "fail" else "keep"
+        )
+        super().__init__(summary, spec, validator, is_stream=is_stream)
+        self._on_bad_row = on_bad_row
+        self._to = to
+
+    def start_bundle(self) -> None:
+        super().start_bundle()
+        is_shuffle_free = isinstance(self._to, Carrier) and self._to.store is not None
+        self._partials = Partials(self._summary, is_stream=self._is_stream, is_shuffle_free=is_shuffle_free)
+        self._seen = SeenTypes()
+        self._is_strict = False
+
+    def _use(self, checked: CheckedRows) -> Iterator[Any]:
+        used, rejected = checked.rows.size, len(checked.rejects)
+        for name, rows in (("rows_read", used + rejected), ("rows_used", used), ("rows_rejected", rejected)):
+            beam.metrics.Metrics.counter(NAMESPACE, name).inc(rows)
+        if rejected and self._on_bad_row == "output":
+            yield beam.pvalue.TaggedOutput(REJECTS, rejects_batch(checked.rejects))
+        elif rejected:
+            _LOG.warning("Skipped %d bad rows. The first: %s", rejected, checked.rejects[0].reason)
+        if used:
+            self._note_types(checked.rows, checked.is_strict)
+            yield from self._send(self._partials.add(checked.rows))
+
+    def _finish(self) -> Iterator[Any]:
+        return self._send(self._partials.finish())
+
+    def _note_types(self, rows: EncodedRows, is_strict: bool) -> None:
+        seen = self._seen
+        seen.fields |= self._validator.fields
+        self._validator.fields.clear()
+        for name, values in rows.columns.items():
+            seen.note(name, values.families)
+        seen.note_keys(self._summary.by, [rows.columns[name] for name in self._summary.by])
+        self._is_strict |= is_strict
+        if is_strict and not self._is_stream:
+            seen.refuse_mixed()
+
+    def _send(self, ready: Iterable[GroupStates]) -> Iterator[Any]:
+        for states in ready:
+            if isinstance(self._to, Carrier):
+                yield self._to.partial(states, self._seen, is_strict=self._is_strict)
+            else:
+                yield from packs_by_shard(states, self._seen, self._to)

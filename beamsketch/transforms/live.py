@@ -8,22 +8,25 @@ Savepoints hold the names of the states and timers below and the label of this s
 import json
 import logging
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
-from itertools import groupby
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import Any
 
 import apache_beam as beam
+import numpy as np
 from apache_beam.transforms import userstate
 from apache_beam.transforms.timeutil import TimeDomain
 from apache_beam.utils.timestamp import Duration, Timestamp
 
-from beamsketch._engine import packs
-from beamsketch._engine.packs import Pack, Partial
-from beamsketch._engine.panes import OpenWindows
-from beamsketch._engine.results import Group
+from beamsketch._engine.description import Description
+from beamsketch._engine.key_types import KeyTraits
+from beamsketch._engine.panes import NO_WINDOWS, OpenWindows, Panes
+from beamsketch._engine.result_batches import WindowStates
 from beamsketch._engine.schedule import BEGINNING, Schedule
+from beamsketch._engine.seen_types import SeenTypes
+from beamsketch._engine.stream_format import Pack, StoredStates, read_pack, write_pack
 from beamsketch._engine.summary import Summary
-from beamsketch._engine.windows import merges, signature
+from beamsketch._engine.windows import Whole, merges, signature
 from beamsketch._errors import DataError
 from beamsketch.transforms.shuffle import NAMESPACE
 
@@ -33,28 +36,32 @@ _LEAST_INBOX_BYTES = 256 << 10
 
 
 @dataclass
-class Ledger:
-    """The little that is read for every pack."""
+class ShardState:
+    """A shard's watermark, timers and sizes, kept apart from its sketches so that it is cheap to read."""
 
     job: str
     fired_through: int = BEGINNING
     watermark: int = BEGINNING
-    """As far as is known here, which may be less far than it is."""
-    alarms: set[int] = field(default_factory=set)
+    """The latest that this shard has learnt of. The runner's may be further on."""
+    timers: set[int] = field(default_factory=set)
     early_is_set: bool = False
     inbox_bytes: int = 0
     merged_bytes: int = 0
 
 
 class LedgerCoder(beam.coders.Coder):
-    def encode(self, value: Ledger) -> bytes:
-        return json.dumps({"version": STATE_VERSION, **vars(value), "alarms": sorted(value.alarms)}).encode()
+    """Encodes a `ShardState`. Savepoints know this class and the timers by their first names."""
 
-    def decode(self, encoded: bytes) -> Ledger:
+    def encode(self, value: ShardState) -> bytes:
+        stored = {"version": STATE_VERSION, **vars(value), "alarms": sorted(value.timers)}
+        del stored["timers"]
+        return json.dumps(stored).encode()
+
+    def decode(self, encoded: bytes) -> ShardState:
         stored = json.loads(encoded)
         if stored.pop("version") > STATE_VERSION:
             raise DataError("the savepoint is from a newer release: upgrade beamsketch")
-        return Ledger(**{**stored, "alarms": set(stored["alarms"])})
+        return ShardState(timers=set(stored.pop("alarms")), **stored)
 
 
 class _MergedCoder(beam.coders.Coder):
@@ -74,174 +81,183 @@ def fingerprint(summary: Summary, shards: int) -> str:
 
 
 class FirePanes(beam.PTransform):
-    """Gives lists of panes. A list has all that one shard fired together for one window.
+    """Gives `WindowStates`, each with the panes that one shard fired together for one window.
 
     Where packs are `stamped` with the source's watermark, that decides what is late. Otherwise the windows
     that have closed so far do, which may let in a row that Beam would drop, and never the reverse.
     """
 
-    def __init__(self, summary: Summary, schedule: Schedule, *, stamped: bool) -> None:
+    def __init__(
+        self, summary: Summary, description: Description, schedule: Schedule, *, stamped: bool
+    ) -> None:
         super().__init__()
-        self._fn = _KeepWindows(fingerprint(summary, schedule.shards), schedule, stamped)
+        self._fn = _KeepWindows(fingerprint(summary, schedule.shards), description, schedule, stamped)
 
-    def expand(self, packed: Any) -> Any:
-        return packed | "KeepWindows" >> beam.ParDo(self._fn).with_input_types(Pack).with_output_types(Any)
+    def expand(self, packs: Any) -> Any:
+        keep = beam.ParDo(self._fn).with_input_types(tuple[int, bytes]).with_output_types(WindowStates)
+        return packs | "KeepWindows" >> keep
 
 
-_LEDGER = userstate.ReadModifyWriteStateSpec("ledger", LedgerCoder())
+_SHARD = userstate.ReadModifyWriteStateSpec("ledger", LedgerCoder())
 _INBOX = userstate.BagStateSpec("inbox", beam.coders.BytesCoder())
 _MERGED = userstate.ReadModifyWriteStateSpec("merged", _MergedCoder())
-_ALARM = userstate.TimerSpec("alarm", TimeDomain.WATERMARK)
-_EARLY = userstate.TimerSpec("early", TimeDomain.REAL_TIME)
+_WINDOW_TIMER = userstate.TimerSpec("alarm", TimeDomain.WATERMARK)
+_EARLY_TIMER = userstate.TimerSpec("early", TimeDomain.REAL_TIME)
 
 
 class _KeepWindows(beam.DoFn):
-    """Packs wait in an inbox until it is as large as the merged windows, so that a bundle seldom rewrites
-    those and the state stays within twice their size."""
+    """Packs wait in an inbox until it is as large as the merged windows. So a bundle seldom rewrites those,
+    and the state stays within twice their size."""
 
-    def __init__(self, job: str, schedule: Schedule, stamped: bool) -> None:
+    def __init__(self, job: str, description: Description, schedule: Schedule, stamped: bool) -> None:
         self._job = job
+        self._description = description
         self._schedule = schedule
         self._stamped = stamped
         self._has_warned = False
 
     def process(
         self,
-        pack: Pack,
+        element: tuple[int, bytes],
         timestamp: Any = beam.DoFn.TimestampParam,
-        ledger_state: Any = beam.DoFn.StateParam(_LEDGER),
+        shard_state: Any = beam.DoFn.StateParam(_SHARD),
         inbox: Any = beam.DoFn.StateParam(_INBOX),
         merged: Any = beam.DoFn.StateParam(_MERGED),
-        alarm: Any = beam.DoFn.TimerParam(_ALARM),
-        early: Any = beam.DoFn.TimerParam(_EARLY),
-    ) -> Iterator[list[Group]]:
-        ledger = self._read(ledger_state)
+        window_timer: Any = beam.DoFn.TimerParam(_WINDOW_TIMER),
+        early_timer: Any = beam.DoFn.TimerParam(_EARLY_TIMER),
+    ) -> Iterator[WindowStates]:
+        shard = self._read(shard_state)
         if self._stamped:
-            ledger.watermark = max(ledger.watermark, timestamp.micros)
-        census, partials = packs.unpack(pack[1])
-        prompt, late = self._sort(partials, ledger, alarm)
-        if prompt or late:
-            waiting = packs.to_bytes(census, prompt)
+            shard.watermark = max(shard.watermark, timestamp.micros)
+        pack = read_pack(element[1], len(self._description.by))
+        self._set_timers(pack, shard, window_timer)
+        prompt, late = self._split_late(pack.states, shard.watermark)
+        if len(prompt) or len(late):
+            waiting = element[1] if prompt is pack.states else write_pack(pack.seen, prompt)
             inbox.add(waiting)
-            ledger.inbox_bytes += len(waiting)
-            if (every := self._schedule.early_every) and not ledger.early_is_set:
-                early.set(Timestamp.now() + Duration(micros=every))
-                ledger.early_is_set = True
-        panes: list[Group] = []
-        if late or ledger.inbox_bytes > max(ledger.merged_bytes, _LEAST_INBOX_BYTES):
-            windows = self._load(ledger, inbox, merged)
-            panes, too_late = windows.absorb(late, ledger.watermark)
-            _count("rows_too_late", too_late)
-            _count("rows_late", sum(rows for _, _, rows in late) - too_late)
+            shard.inbox_bytes += len(waiting)
+            if (every := self._schedule.early_every) and not shard.early_is_set:
+                early_timer.set(Timestamp.now() + Duration(micros=every))
+                shard.early_is_set = True
+        panes: Iterator[WindowStates] = iter(())
+        if len(late) or shard.inbox_bytes > max(shard.merged_bytes, _LEAST_INBOX_BYTES):
+            windows = self._load(shard, inbox, merged)
+            if len(late):
+                fired, too_late = windows.absorb(late, shard.watermark)
+                _count("rows_too_late", too_late)
+                _count("rows_late", int(late.rows.sum()) - too_late)
+                panes = self._by_window(fired, windows)
             merged.write(windows)
-        ledger_state.write(ledger)
-        return _by_window(panes)
+        shard_state.write(shard)
+        return panes
 
-    @userstate.on_timer(_ALARM)  # type: ignore[untyped-decorator]
-    def on_alarm(
+    @userstate.on_timer(_WINDOW_TIMER)  # type: ignore[untyped-decorator]
+    def on_window_timer(
         self,
         tag: str = beam.DoFn.DynamicTimerTagParam,
-        ledger_state: Any = beam.DoFn.StateParam(_LEDGER),
+        shard_state: Any = beam.DoFn.StateParam(_SHARD),
         inbox: Any = beam.DoFn.StateParam(_INBOX),
         merged: Any = beam.DoFn.StateParam(_MERGED),
-    ) -> Iterator[list[Group]]:
-        ledger, due = self._read(ledger_state), int(tag)
-        ledger.alarms.discard(due)
-        ledger.fired_through, ledger.watermark = max(ledger.fired_through, due), max(ledger.watermark, due)
-        windows = self._load(ledger, inbox, merged)
-        panes = list(windows.advance(ledger.fired_through))
+    ) -> Iterator[WindowStates]:
+        shard, due = self._read(shard_state), int(tag)
+        shard.timers.discard(due)
+        shard.fired_through, shard.watermark = max(shard.fired_through, due), max(shard.watermark, due)
+        windows = self._load(shard, inbox, merged)
+        fired = windows.advance(shard.fired_through)
         merged.write(windows)
-        ledger_state.write(ledger)
-        return _by_window(panes)
+        shard_state.write(shard)
+        return self._by_window(fired, windows)
 
-    @userstate.on_timer(_EARLY)  # type: ignore[untyped-decorator]
-    def on_early(
+    @userstate.on_timer(_EARLY_TIMER)  # type: ignore[untyped-decorator]
+    def on_early_timer(
         self,
-        ledger_state: Any = beam.DoFn.StateParam(_LEDGER),
+        shard_state: Any = beam.DoFn.StateParam(_SHARD),
         inbox: Any = beam.DoFn.StateParam(_INBOX),
         merged: Any = beam.DoFn.StateParam(_MERGED),
-    ) -> Iterator[list[Group]]:
-        ledger = self._read(ledger_state)
-        ledger.early_is_set = False
-        windows = self._load(ledger, inbox, merged)
-        panes = list(windows.early())
+    ) -> Iterator[WindowStates]:
+        shard = self._read(shard_state)
+        shard.early_is_set = False
+        windows = self._load(shard, inbox, merged)
+        fired = windows.early()
         merged.write(windows)
-        ledger_state.write(ledger)
-        return _by_window(panes)
+        shard_state.write(shard)
+        return self._by_window(fired, windows)
 
-    def _read(self, ledger_state: Any) -> Ledger:
-        ledger: Ledger = ledger_state.read() or Ledger(self._job)
-        if ledger.job != self._job:
+    def _read(self, shard_state: Any) -> ShardState:
+        shard: ShardState = shard_state.read() or ShardState(self._job)
+        if shard.job != self._job:
             raise DataError(
                 "the savepoint is of a job with other metrics, keys, windows or shards: "
-                f"it had {ledger.job}, and this one has {self._job}"
+                f"it had {shard.job}, and this one has {self._job}"
             )
-        return ledger
+        return shard
 
-    def _sort(
-        self, partials: list[Partial], ledger: Ledger, alarm: Any
-    ) -> tuple[list[Partial], list[Partial]]:
-        """Those on time, and those that may correct a closed window. Sets the alarms that they need."""
-        schedule = self._schedule
-        ends: dict[tuple[int, int], tuple[int, int]] = {}
-        for span in {(start, end) for (_, start, end), _, _ in partials}:
-            over = schedule.windows_of(*span)
-            ends[span] = over[0][1], over[-1][1]
-            for due in schedule.alarms_for(*span):
-                if due > ledger.fired_through and due not in ledger.alarms:
-                    ledger.alarms.add(due)
-                    # A timer fires once the watermark is past it, so it is set to a window's last moment.
-                    alarm.set(Timestamp(micros=due + schedule.delay - 1000), dynamic_timer_tag=str(due))
-        prompt, late = [], []
-        earliest = schedule.earliest_start(ledger.watermark)
-        for (key, start, end), sealed, rows in partials:
-            first_end, last_end = ends[start, end]
-            if not sealed:  # Only news of the time.
-                continue
-            is_in_time = last_end + schedule.lateness > ledger.watermark
-            partial = (key, max(start, earliest) if is_in_time else start, end), sealed, rows
-            if first_end > ledger.watermark:
-                prompt.append(partial)
-            elif is_in_time or merges(schedule.windows):
-                late.append(partial)
-            else:
-                _count("rows_too_late", rows)
-        return prompt, late
+    def _set_timers(self, pack: Pack, shard: ShardState, timer: Any) -> None:
+        for due in self._schedule.timers_for(pack.starts, pack.ends).tolist():
+            if due > shard.fired_through and due not in shard.timers:
+                shard.timers.add(due)
+                # A timer fires once the watermark is past it, so it is set to a window's last millisecond.
+                timer.set(Timestamp(micros=due + self._schedule.delay - 1000), dynamic_timer_tag=str(due))
 
-    def _load(self, ledger: Ledger, inbox: Any, merged: Any) -> OpenWindows:
-        windows: OpenWindows | bytes | None = merged.read()
-        if windows is None:
-            windows = OpenWindows(self._schedule)
-        elif isinstance(windows, bytes):
-            ledger.merged_bytes = len(windows)
-            windows = OpenWindows.from_bytes(windows, self._schedule)
-        if ledger.inbox_bytes:
-            waiting: list[Partial] = []
-            for census, partials in map(packs.unpack, inbox.read()):
-                windows.census.merge(census)
-                waiting += partials
-            windows.absorb(waiting)
+    def _split_late(self, states: StoredStates, watermark: int) -> tuple[StoredStates, StoredStates]:
+        """The pieces whose windows are all still to close, and those that may correct a closed one."""
+        schedule, pieces = self._schedule, states.groups
+        first_ends, last_ends = schedule.first_and_last_ends(pieces.starts, pieces.ends)
+        is_in_time = schedule.after_lateness(last_ends) > watermark
+        if (
+            starts_early := is_in_time & (pieces.starts < (earliest := schedule.earliest_start(watermark)))
+        ).any():
+            states = replace(
+                states, groups=replace(pieces, starts=np.where(starts_early, earliest, pieces.starts))
+            )
+        is_prompt = first_ends > watermark
+        # Rows too late for a session of their own may still fall within one that is open.
+        is_late = ~is_prompt & (is_in_time | merges(schedule.windows))
+        _count("rows_too_late", int(states.rows[~is_prompt & ~is_late].sum()))
+        return states.where(is_prompt), states.where(is_late)
+
+    def _load(self, shard: ShardState, inbox: Any, merged: Any) -> OpenWindows:
+        stored = merged.read()
+        windows: OpenWindows | bytes = NO_WINDOWS if stored is None else stored
+        key_count = len(self._description.by)
+        if isinstance(windows, bytes):
+            shard.merged_bytes = len(windows)
+            windows = OpenWindows(self._schedule, list(self._description.metrics), key_count, windows)
+        if shard.inbox_bytes:
+            packs = [read_pack(waiting, key_count) for waiting in inbox.read()]
+            windows.seen = SeenTypes.of_all([windows.seen, *(pack.seen for pack in packs)])
+            windows.absorb(StoredStates.concat([pack.states for pack in packs]))
             inbox.clear()
-            ledger.inbox_bytes = 0
-            self._warn_if_mixed(windows)
+            shard.inbox_bytes = 0
+            self._warn_if_mixed(windows.seen)
         return windows
 
-    def _warn_if_mixed(self, windows: OpenWindows) -> None:
+    def _warn_if_mixed(self, seen: SeenTypes) -> None:
         try:
-            windows.census.refuse_mixed()
+            seen.refuse_mixed()
         except DataError as error:
             if not self._has_warned:
                 _LOG.warning("%s", error)
             self._has_warned = True
 
+    def _by_window(self, fired: Iterable[Panes], windows: OpenWindows) -> Iterator[WindowStates]:
+        for panes in fired:
+            groups = panes.states.groups
+            order = np.lexsort((groups.starts, groups.ends))
+            changes = np.diff(groups.starts[order]) | np.diff(groups.ends[order])
+            together = WindowStates(
+                panes.states,
+                self._description,
+                tuple(map(KeyTraits.of, groups.keys)),
+                frozenset(windows.seen.not_boolean),
+                not isinstance(self._schedule.windows, Whole),
+                panes.numbers,
+                panes.timing,
+            )
+            for start, stop in pairwise([0, *(np.flatnonzero(changes) + 1).tolist(), len(order)]):
+                yield from together.take(order[start:stop]).parts()
+
 
 def _count(name: str, rows: int) -> None:
     if rows:
         beam.metrics.Metrics.counter(NAMESPACE, name).inc(rows)
-
-
-def _by_window(panes: Iterable[Group]) -> Iterator[list[Group]]:
-    def window_of(pane: Group) -> tuple[int, int]:
-        return pane.end or 0, pane.start or 0
-
-    return (list(together) for _, together in groupby(sorted(panes, key=window_of), window_of))

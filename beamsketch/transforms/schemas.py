@@ -1,8 +1,8 @@
-"""Result rows and stored sketches as Beam Rows, with a schema and in real windows."""
+"""Result rows and stored sketches as Beam Rows with a schema."""
 
 import keyword
 import re
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, Optional
 
 import apache_beam as beam
@@ -10,10 +10,8 @@ from apache_beam.typehints.row_type import RowTypeConstraint
 from apache_beam.typehints.schemas import named_fields_from_element_type
 from apache_beam.typehints.typehints import get_concrete_type_from_nullable, is_nullable, normalize
 from apache_beam.utils.timestamp import Timestamp
-from apache_beam.utils.windowed_value import WindowedValue
 
-from beamsketch._engine.results import WINDOW_COLUMNS, Row, key_columns
-from beamsketch.transforms.windowing import interval
+from beamsketch._engine.results import WINDOW_COLUMNS, key_columns
 
 _SIMPLE_TYPES = {"str": str, "bytes": bytes, "bool": bool, "int": int, "float": float}
 _CAST_TO = {"text": str, "int": int, "float": float}
@@ -62,17 +60,6 @@ def row_type(keys: Mapping[str, Any], tail: Mapping[str, type]) -> Any:
     )
 
 
-def to_beam_row(row: Row, names: Sequence[str]) -> Any:
+def to_beam_row(row: Sequence[Any], names: Sequence[str]) -> Any:
     times = (None if micros is None else Timestamp(micros=micros) for micros in row[:2])
     return beam.Row(**dict(zip(names, (*times, *row[2:]), strict=True)))
-
-
-class PutInWindows(beam.DoFn):
-    """Makes a Beam Row of each tuple, in the window that its first two columns name."""
-
-    def __init__(self, names: Sequence[str]) -> None:
-        self._names = names
-
-    def process(self, row: Row) -> Iterator[Any]:
-        window = interval(row[0], row[1])
-        yield WindowedValue(to_beam_row(row, self._names), window.max_timestamp(), [window])

@@ -1,76 +1,203 @@
-"""The one shuffle of a bounded summary: packs of partial sketches in, complete groups out."""
+"""The one shuffle of a bounded summary: partial states in, the complete states of windows out."""
 
-from collections.abc import Iterable, Iterator
-from typing import Any
+import functools
+import operator
+import pickle
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeAlias
 
 import apache_beam as beam
+import pyarrow as pa
 from apache_beam.transforms.window import GlobalWindows
 from apache_beam.utils.timestamp import MIN_TIMESTAMP
 
-from beamsketch._engine.assembly import Shard
-from beamsketch._engine.census import Census
-from beamsketch._engine.packs import CENSUS_SHARD, Pack, Routing, seal
-from beamsketch._engine.results import Group
-from beamsketch._engine.summary import Summary
-from beamsketch._engine.turns import taking_turns
+from beamsketch._engine.description import Description
+from beamsketch._engine.result_batches import WindowStates
+from beamsketch._engine.seen_types import SeenTypes
+from beamsketch._engine.shards import ShardPlan, SizeReport
+from beamsketch._engine.states import GroupStates, MetricName
 from beamsketch._engine.windows import Whole, Windows
-from beamsketch.transforms.spill import Spill, unspilled
+from beamsketch.sketches import Sketch
+from beamsketch.transforms.arrow_batches import ArrowBatch
+from beamsketch.transforms.local_shuffle import LocalStore, local_store
+from beamsketch.transforms.windowing import into_global_window
 
 NAMESPACE = "beamsketch"
 """Of all our Beam metrics."""
 
+Partial: TypeAlias = tuple[bytes, bytes]
+"""A pickled `WorkerReport`, and the states that it is about in the form of `Carrier.send`."""
 
-class MergePacks(beam.PTransform):
-    """A `strict` merge refuses a column that mixes numbers and text.
 
-    `needed` are fields that some row must have. `spill_to` is a folder that all
-    the workers share, for a runner that would keep the whole shuffle in memory.
+@dataclass(frozen=True)
+class WorkerReport:
+    """What every worker after the shuffle must know of the states that one worker sent."""
+
+    sizes: SizeReport
+    seen: SeenTypes
+    is_strict: bool = False
+    """A column that mixes numbers and text fails the job."""
+    metrics: dict[MetricName, Sketch[Any]] = field(default_factory=dict)
+    """In a roll-up, an empty sketch of each metric that the worker has come across."""
+
+
+@dataclass(frozen=True)
+class Carrier:
+    """Takes large values from one stage to the next: by reference within one process, and else compressed."""
+
+    store: LocalStore | None
+
+    def send(self, value: Any, nbytes: int) -> bytes:
+        if self.store is not None:
+            return self.store.put(value, nbytes)
+        pickled = pickle.dumps(value, protocol=5)
+        return len(pickled).to_bytes(8, "little") + bytes(pa.Codec("zstd", 1).compress(pickled, asbytes=True))
+
+    def receive(self, sent: bytes) -> Any:
+        if self.store is not None:
+            return self.store.take(sent)
+        return pickle.loads(pa.decompress(memoryview(sent)[8:], int.from_bytes(sent[:8], "little"), "zstd"))
+
+    def partial(self, states: GroupStates, seen: SeenTypes, **more: Any) -> Partial:
+        report = WorkerReport(SizeReport.of(states), seen, **more)
+        return pickle.dumps(report), self.send(states, states.nbytes)
+
+
+class MergePartials(beam.PTransform):
+    """Gives at least one `WindowStates`. `needed` are the fields that some row must have.
+
+    The partials of a roll-up have `one_metric_each`, since a group need not have a sketch of every metric.
     """
 
     def __init__(
-        self, windows: Windows, *, strict: bool, needed: tuple[str, ...] = (), spill_to: str | None = None
+        self,
+        description: Description,
+        windows: Windows,
+        needed: tuple[str, ...] = (),
+        *,
+        one_metric_each: bool = False,
     ) -> None:
         super().__init__()
+        self._description = description
         self._windows = windows
-        self._strict = strict
         self._needed = needed
-        self._spill_to = spill_to
+        self._one_metric_each = one_metric_each
 
-    def expand(self, packs: Any) -> Any:
-        if self._spill_to is not None:
-            packs |= "Spill" >> beam.ParDo(Spill(self._spill_to)).with_output_types(Pack)
-        merge = _Merge(self._windows, self._strict, self._needed, is_local=self._spill_to is not None)
-        return packs | beam.GroupByKey() | "Merge" >> beam.ParDo(merge).with_output_types(Any)
+    def expand(self, partials: Any) -> Any:
+        carrier = Carrier(local_store(partials.pipeline))
+        no_rows = partials.pipeline | "NoRows" >> beam.Impulse()
+        no_states = into_global_window(beam.DoFn.from_callable(self._no_states(carrier)), self._windows)
+        no_rows |= "NoStates" >> no_states.with_output_types(Partial)
+        partials = (partials, no_rows) | beam.Flatten()
+        reports = beam.pvalue.AsList(partials | "Reports" >> beam.Keys().with_output_types(bytes))
+        cut = beam.ParDo(_CutIntoShards(self._windows, carrier, self._needed), reports)
+        merge = beam.ParDo(_MergeShard(self._windows, carrier, self._description), reports)
+        return (
+            partials
+            | "CutIntoShards" >> cut.with_output_types(tuple[int, bytes])
+            | beam.GroupByKey()
+            | "MergeShard" >> merge.with_output_types(WindowStates)
+        )
+
+    def _no_states(self, carrier: Carrier) -> Any:
+        description = self._description
+        # Without keys and windows there is one group, and it has an answer even if there are no rows.
+        groups = int(not description.by and isinstance(self._windows, Whole))
+        parts = [description.metrics]
+        if self._one_metric_each:
+            parts = [{name: empty} for name, empty in description.metrics.items()] or parts
+        return lambda _: [
+            carrier.partial(GroupStates.empty(metrics, len(description.by), groups), SeenTypes())
+            for metrics in parts
+        ]
 
 
-class _Merge(beam.DoFn):
-    def __init__(self, windows: Windows, strict: bool, needed: tuple[str, ...], *, is_local: bool) -> None:
+class FlattenBatches(beam.PTransform):
+    """Like `Flatten`, whose elements the in-process runner would keep in memory however many they are."""
+
+    def expand(self, inputs: Sequence[Any]) -> Any:
+        carrier = Carrier(local_store(inputs[0].pipeline))
+        send = lambda batch: carrier.send(batch, batch.nbytes)  # noqa: E731
+        sent = [
+            each | f"Send{at}" >> beam.Map(send).with_output_types(bytes) for at, each in enumerate(inputs)
+        ]
+        return sent | beam.Flatten() | "Receive" >> beam.Map(carrier.receive).with_output_types(ArrowBatch)
+
+
+class _WithReports(beam.DoFn):
+    """Reads the workers' reports once, and makes the plan that follows from them."""
+
+    def __init__(self, windows: Windows, carrier: Carrier) -> None:
         self._windows = windows
-        self._strict = strict
+        self._carrier = carrier
+        self._plan: ShardPlan | None = None
+
+    def _plan_from(self, pickled: Sequence[bytes]) -> ShardPlan:
+        if self._plan is None:
+            reports = [pickle.loads(report) for report in sorted(pickled)]
+            self._learn(reports, SeenTypes.of_all(report.seen for report in reports))
+            self._plan = ShardPlan.of([report.sizes for report in reports], self._windows)
+        return self._plan
+
+    def _learn(self, reports: list[WorkerReport], seen: SeenTypes) -> None:
+        raise NotImplementedError
+
+
+class _CutIntoShards(_WithReports):
+    def __init__(self, windows: Windows, carrier: Carrier, needed: tuple[str, ...]) -> None:
+        super().__init__(windows, carrier)
         self._needed = needed
-        self._is_local = is_local
 
-    def process(self, grouped: tuple[int, Iterable[bytes]]) -> Iterator[Group]:
-        number, packs = grouped
-        with taking_turns(self._is_local):
-            shard = Shard(number, map(unspilled, packs))
-        beam.metrics.Metrics.counter(NAMESPACE, "shuffled_bytes").inc(shard.packed_bytes)
-        if number == CENSUS_SHARD:
-            shard.census.refuse_absent(self._needed)
-            if self._strict:
-                shard.census.refuse_mixed()
-        with taking_turns(self._is_local and shard.is_small_work):
-            yield from shard.groups(self._windows)
+    def _learn(self, reports: list[WorkerReport], seen: SeenTypes) -> None:
+        seen.refuse_absent(self._needed)
+        if any(report.is_strict for report in reports):
+            seen.refuse_mixed()
+
+    def process(self, partial: Partial, reports: Sequence[bytes]) -> Iterator[tuple[int, bytes]]:
+        for shard, states in self._plan_from(reports).cut(self._carrier.receive(partial[1])):
+            sent = self._carrier.send(states, states.nbytes)
+            shuffled = len(sent) if self._carrier.store is None else states.nbytes
+            beam.metrics.Metrics.counter(NAMESPACE, "shuffled_bytes").inc(shuffled)
+            yield shard, sent
 
 
-def with_empty_answer(packs: Any, summary: Summary) -> Any:
-    """Without keys and windows there is one group, and it has an answer even if there are no rows."""
-    if summary.by or not isinstance(summary.windows, Whole):
-        return packs
-    sealed = seal(metric.empty for metric in summary.metrics)
-    nothing = Routing(summary.windows).pack([((b"", 0, 0), sealed, 0)], Census())
-    empty = packs.pipeline | "NoRows" >> beam.Create(list(nothing), reshuffle=False).with_output_types(Pack)
-    return (packs, empty) | beam.Flatten()
+class _MergeShard(_WithReports):
+    def __init__(self, windows: Windows, carrier: Carrier, description: Description) -> None:
+        super().__init__(windows, carrier)
+        self._description = description
+
+    def _learn(self, reports: list[WorkerReport], seen: SeenTypes) -> None:
+        columns = zip(*(report.sizes.keys for report in reports), strict=True)
+        self._traits = tuple(functools.reduce(operator.or_, column) for column in columns)
+        self._not_boolean = frozenset(seen.not_boolean)
+        if not self._description.metrics:
+            found = {name: empty for report in reports for name, empty in report.metrics.items()}
+            self._description = replace(self._description, metrics=dict(sorted(found.items())))
+
+    def process(self, shard: tuple[int, Iterable[bytes]], reports: Sequence[bytes]) -> Iterator[WindowStates]:
+        number, sent = shard
+        has_windows = not isinstance(self._windows, Whole)
+        for states in self._plan_from(reports).merge(number, map(self._carrier.receive, sent)):
+            yield from WindowStates(
+                states, self._description, self._traits, self._not_boolean, has_windows
+            ).parts()
+
+
+class _WindowStatesCoder(beam.coders.Coder):
+    """Beam asks for the size of some elements, which its own coder would find by encoding them."""
+
+    def encode(self, value: WindowStates) -> bytes:
+        return pickle.dumps(value, protocol=5)
+
+    def decode(self, encoded: bytes) -> Any:
+        return pickle.loads(encoded)
+
+    def estimate_size(self, value: WindowStates) -> int:
+        return value.states.nbytes
+
+
+beam.coders.registry.register_coder(WindowStates, _WindowStatesCoder)
 
 
 def in_global_window(values: Iterable[Any], timestamp: Any = MIN_TIMESTAMP) -> Iterator[Any]:

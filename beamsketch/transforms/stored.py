@@ -1,48 +1,43 @@
-"""Transforms on stored sketches: the rows of `BuildSketches`, or of a sketch file."""
+"""Transforms on stored sketches: the rows or batches of `BuildSketches`, or of a sketch file."""
 
-import datetime as dt
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import apache_beam as beam
+import numpy as np
+import pyarrow as pa
 from apache_beam.transforms.window import SlidingWindows
-from apache_beam.utils.timestamp import Timestamp
 
-from beamsketch._engine.regroup import Regrouper, labelled
-from beamsketch._engine.results import (
-    RESULT_COLUMNS,
-    SKETCH_COLUMNS,
-    WINDOW_COLUMNS,
-    Group,
-    Row,
-    as_floats,
-    result_rows,
-)
+from beamsketch._engine.description import FIELDS_AFTER_KEYS, Content, Description
+from beamsketch._engine.metrics import require_exportable
+from beamsketch._engine.regroup import Regrouper, SketchRows, tables_by_metric
+from beamsketch._engine.result_batches import answer_columns, take_rows, to_batch
+from beamsketch._engine.results import RESULT_COLUMNS, SKETCH_COLUMNS, WINDOW_COLUMNS
+from beamsketch._engine.states import GroupStates, naming
 from beamsketch._engine.summary import parse_keys
-from beamsketch._engine.windows import Given, Periodic, Sessions, Windows
-from beamsketch._errors import DataError, UsageError, suggest
-from beamsketch.sketches import from_bytes
-from beamsketch.transforms.schemas import (
-    PutInWindows,
-    input_fields,
-    key_fields,
-    key_types,
-    row_type,
-    to_beam_row,
-)
-from beamsketch.transforms.shuffle import MergePacks, in_global_window
-from beamsketch.transforms.windowing import CalendarWindows, ParDoInto, into_packs, read_windows, to_window_fn
+from beamsketch._engine.windows import Given, Periodic, Sessions, Windows, slides, sliding_signature
+from beamsketch._errors import DataError, UsageError
+from beamsketch.sketches.table import table_from_stored
+from beamsketch.transforms.arrow_batches import ArrowBatch
+from beamsketch.transforms.local_shuffle import local_store
+from beamsketch.transforms.present import RowForm, checked_output, described, description_of, present
+from beamsketch.transforms.schemas import input_fields, key_fields, key_types, row_type, to_beam_row
+from beamsketch.transforms.shuffle import Carrier, MergePartials, Partial, in_global_window
+from beamsketch.transforms.sketch_rows import as_mapping, from_arrow, from_records, window_of
+from beamsketch.transforms.windowing import CalendarWindows, into_global_window, read_windows, to_window_fn
 
-_BATCH_ROWS = 256
-_EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
+_RECORDS_AT_ONCE = 4096
+_BYTES_AT_ONCE = 16 << 20
 
 
 class MergeSketches(beam.PTransform):
-    """Merges rows of stored sketches into coarser windows and fewer keys.
+    """Merges stored sketches, as rows or as Arrow batches, into coarser windows and fewer keys.
 
-    `window`, `every` and `timezone` are as in `Summarize`. Without `window` or `by`, that dimension is merged
-    away. The stored windows must nest in the new ones. The input must be bounded, and must not count a row of
-    data twice, which rows alone do not show.
+    The arguments are as in `Summarize`. Without `window` or `by`, that dimension is merged away. The stored
+    windows must nest in the new ones. The input must be bounded, and must not count a row of data twice,
+    which sketches alone do not show. With `export_datasketches` it gives a dict of "sketches" and
+    "datasketches".
     """
 
     def __init__(
@@ -52,10 +47,14 @@ class MergeSketches(beam.PTransform):
         window: Any = None,
         every: Any = None,
         timezone: str = "UTC",
+        output: str = "rows",
+        export_datasketches: bool = False,
     ) -> None:
         super().__init__()
         self._by = parse_keys(by)
         self._windows = read_windows(window, every, None, timezone)
+        self._output = checked_output(output)
+        self._exports = export_datasketches
         if isinstance(self._windows, Sessions):
             raise UsageError("stored sketches cannot be merged into sessions")
 
@@ -64,35 +63,62 @@ class MergeSketches(beam.PTransform):
             raise UsageError(
                 "MergeSketches needs bounded input: on a stream, use BuildSketches with the coarser window"
             )
-        windows, window_fn = self._windows, stored.windowing.windowfn
-        if isinstance(window_fn, SlidingWindows | CalendarWindows) and _overlap(window_fn):
-            if window_fn != to_window_fn(windows):
-                raise UsageError(
-                    "these sketches are in sliding windows, which overlap: merged, rows would count many "
-                    "times"
-                )
-            windows = Given()
-        fields = key_fields(self._by)
-        keys = dict(zip(fields, key_types(stored, fields, {}), strict=True))
-        present = ParDoInto(
-            to_window_fn(self._windows), PutInWindows([*WINDOW_COLUMNS, *keys, *SKETCH_COLUMNS])
+        given = description_of(stored)
+        windows = Given() if self._keeps_sliding_windows(stored, given) else self._windows
+        description = replace(
+            given or Description((), {}, None, None, inputs=""),
+            by=self._by,
+            sliding=sliding_signature(self._windows),
+            sessions=False,
         )
-        return (
+        if self._exports and description.metrics:
+            require_exportable(description.metrics.values())
+        regroup = _Regroup(self._by, windows, Carrier(local_store(stored.pipeline)))
+        states = (
             stored
-            | "Regroup" >> into_packs(_Regroup(self._by, windows), windows)
-            | MergePacks(windows, strict=True)
-            | "ToRows" >> beam.FlatMap(_sketch_rows).with_output_types(Any)
-            | "PutInWindows" >> present.with_output_types(row_type(keys, SKETCH_COLUMNS))
+            | "Regroup" >> into_global_window(regroup, windows).with_output_types(Partial)
+            | MergePartials(description, windows, one_metric_each=True)
         )
+        fields = key_fields(self._by)
+        form = RowForm(
+            dict(zip(fields, key_types(stored, fields, {}), strict=True)), to_window_fn(self._windows)
+        )
+        contents: list[Content] = ["sketches", "datasketches"] if self._exports else ["sketches"]
+        outputs = {
+            name: present(states, name, description, form if self._output == "rows" else None)
+            for name in contents
+        }
+        return outputs if self._exports else outputs["sketches"]
+
+    def _keeps_sliding_windows(self, stored: Any, given: Description | None) -> bool:
+        """Whether the stored windows overlap. Only their keys can then be merged away."""
+        window_fn = stored.windowing.windowfn
+        if given is not None and given.sliding:
+            are_the_same = given.sliding == sliding_signature(self._windows)
+        elif isinstance(window_fn, SlidingWindows | CalendarWindows) and _overlap(window_fn):
+            are_the_same = window_fn == to_window_fn(self._windows)
+        else:
+            return False
+        if not are_the_same:
+            raise UsageError(
+                "these sketches are in sliding windows, which overlap: merged, rows would count many times"
+            )
+        return True
 
     def display_data(self) -> dict[str, Any]:
         return {"by": ", ".join(self._by), "windows": repr(self._windows)}
 
 
 class ExtractEstimates(beam.PTransform):
-    """Turns rows of stored sketches into result rows. Any other fields are kept, as keys."""
+    """Turns stored sketches into results: rows into rows, and Arrow batches into batches.
+
+    Any other fields are kept, as keys.
+    """
 
     def expand(self, stored: Any) -> Any:
+        if (description := description_of(stored)) is not None:
+            batches = stored | beam.FlatMap(_estimates).with_output_types(ArrowBatch)
+            return described(batches, "results", description)
         names = [name for name in input_fields(stored) if name not in (*WINDOW_COLUMNS, *SKETCH_COLUMNS)]
         keys = dict(zip(names, key_types(stored, names, {}), strict=True))
         output_type = row_type(keys, RESULT_COLUMNS) if input_fields(stored) else Any
@@ -100,87 +126,86 @@ class ExtractEstimates(beam.PTransform):
 
 
 class _Regroup(beam.DoFn):
-    def __init__(self, by: Sequence[str], windows: Windows) -> None:
+    def __init__(self, by: Sequence[str], windows: Windows, carrier: Carrier) -> None:
         self._by = by
-        self._fields = key_fields(by)
         self._windows = windows
+        self._carrier = carrier
 
     def start_bundle(self) -> None:
-        self._regrouper = Regrouper(self._by, self._windows)
-        self._rows: list[Row] = []
+        self._regrouper = Regrouper(self._by, self._windows, is_shuffle_free=self._carrier.store is not None)
+        self._records: list[Any] = []
+        self._record_bytes = 0
 
     def process(self, element: Any, _window: Any = beam.DoFn.WindowParam) -> Iterator[Any]:
         # Asking for the window makes Beam call this once for each, and not multiply what it yields.
-        row = _as_mapping(element)
-        if row.get("pane"):
-            raise DataError(
-                "these sketches are panes of a stream, and a later pane repeats an earlier one: keep only "
-                "each window's last, with `pane` null"
-            )
-        keys = (
-            row[field] if field in row else _require(row, name)
-            for name, field in zip(self._by, self._fields, strict=True)
-        )
-        self._rows.append((*_window_of(row), *keys, row["metric"], row["column"], row["sketch"]))
-        if len(self._rows) >= _BATCH_ROWS:
-            yield from self._flush()
+        if isinstance(element, pa.RecordBatch | pa.Table):
+            for batch in pa.table(element).to_batches():
+                if batch.num_rows:
+                    yield from self._add(from_arrow(batch, self._by))
+            return
+        self._records.append(as_mapping(element))
+        self._record_bytes += len(self._records[-1]["sketch"] or b"")
+        if len(self._records) >= _RECORDS_AT_ONCE or self._record_bytes >= _BYTES_AT_ONCE:
+            yield from self._add_records()
 
     def finish_bundle(self) -> Iterator[Any]:
-        yield from self._flush()
-        yield from in_global_window(self._regrouper.finish())
+        yield from self._add_records()
+        yield from self._send(self._regrouper.finish())
 
-    def _flush(self) -> Iterator[Any]:
-        rows, self._rows = self._rows, []
-        return in_global_window(self._regrouper.add(rows))
+    def _add_records(self) -> Iterator[Any]:
+        records, self._records, self._record_bytes = self._records, [], 0
+        return self._add(from_records(records, self._by)) if records else iter(())
+
+    def _add(self, rows: SketchRows) -> Iterator[Any]:
+        try:
+            yield from self._send(self._regrouper.add(rows))
+        except DataError as error:
+            raise DataError(f"{rows.file}: {error}") if rows.file else error from None
+
+    def _send(self, ready: Iterable[GroupStates]) -> Iterator[Any]:
+        seen, empties = self._regrouper.seen, self._regrouper.empties
+        return in_global_window(
+            self._carrier.partial(states, seen, is_strict=True, metrics=empties) for states in ready
+        )
 
 
 def _overlap(window_fn: Any) -> bool:
-    windows = (
-        window_fn.windows
-        if isinstance(window_fn, CalendarWindows)
-        else Periodic(window_fn.size.micros, min(window_fn.period, window_fn.size).micros)
-    )
-    return bool(windows.slides)
-
-
-def _sketch_rows(group: Group) -> Iterator[Row]:
-    for head, sketch in labelled(group):
-        yield *head, None, sketch.to_bytes()
+    if isinstance(window_fn, CalendarWindows):
+        return slides(window_fn.windows)
+    return slides(Periodic(window_fn.size.micros, min(window_fn.period, window_fn.size).micros))
 
 
 def _estimates(element: Any) -> Iterator[Any]:
-    row = _as_mapping(element)
+    if isinstance(element, pa.RecordBatch | pa.Table):
+        for batch in [element] if isinstance(element, pa.RecordBatch) else element.to_batches():
+            yield from _estimate_batch(batch)
+        return
+    row = as_mapping(element)
     keys = [name for name in row if name not in (*WINDOW_COLUMNS, *SKETCH_COLUMNS)]
-    head = (*_window_of(row), *(row[name] for name in keys), row["metric"], row["column"])
+    head = (*window_of(row), *(row[name] for name in keys), row["metric"], row["column"])
     names = [*WINDOW_COLUMNS, *key_fields(keys), *RESULT_COLUMNS]
-    for result in result_rows(head, from_bytes(row["sketch"]), row.get("pane")):
-        yield to_beam_row(as_floats(result), names)
+    answers = table_from_stored(pa.array([row["sketch"]], pa.binary())).answers()
+    columns = answer_columns(answers, pa.array([row.get("pane")] * len(answers.states), pa.int64()), None)
+    for tail in zip(*(column.to_pylist() for column in columns.values()), strict=True):
+        yield to_beam_row((*head, *tail), names)
 
 
-def _as_mapping(element: Any) -> Mapping[str, Any]:
-    row = element._asdict() if hasattr(element, "_asdict") else element
-    if not isinstance(row, Mapping):
-        raise DataError(f"a stored sketch is a dict or a Beam Row, not {type(element).__name__}")
-    for name in ("metric", "column", "sketch"):
-        _require(row, name)
-    return row
-
-
-def _require(row: Mapping[str, Any], name: str) -> Any:
-    if name not in row:
-        raise DataError(f"the stored sketches have no column {name!r}. {suggest(name, row)}")
-    return row[name]
-
-
-def _window_of(row: Mapping[str, Any]) -> tuple[int | None, ...]:
-    return tuple(_micros(row.get(name)) for name in WINDOW_COLUMNS)
-
-
-def _micros(time: Any) -> int | None:
-    if time is None:
-        return None
-    if isinstance(time, Timestamp):
-        return int(time.micros)
-    if isinstance(time, dt.datetime):
-        return (time.replace(tzinfo=time.tzinfo or dt.UTC) - _EPOCH) // dt.timedelta(microseconds=1)
-    raise DataError(f"the window of a stored sketch must be a Beam Timestamp or a datetime, not {time!r}")
+def _estimate_batch(batch: pa.RecordBatch) -> Iterator[pa.RecordBatch]:
+    description = Description.of(batch.schema)
+    metadata = {} if description is None else description.to_schema_metadata("results")
+    stored = from_arrow(batch, (), refuses_panes=False)
+    keys = [name for name in batch.schema.names if name not in (*WINDOW_COLUMNS, *SKETCH_COLUMNS)]
+    head = {name: batch.column(name) for name in (*WINDOW_COLUMNS, *keys, "metric", "column")}
+    if not batch.num_rows:
+        tail = {field.name: pa.nulls(0, field.type) for field in FIELDS_AFTER_KEYS["results"]}
+        yield to_batch(head | tail, metadata, {})
+        return
+    panes = batch.column("pane") if "pane" in batch.schema.names else pa.nulls(batch.num_rows, pa.int64())
+    for metric, rows, table in tables_by_metric(stored):
+        with naming(metric):
+            answers = table.answers()
+        owners = np.take(rows, answers.states)
+        leading = {name: take_rows(column, owners) for name, column in head.items()}
+        yield to_batch(
+            leading | answer_columns(answers, take_rows(panes, owners), None), metadata, answers.digits
+        )

@@ -1,41 +1,33 @@
 """Several metrics in one pass, per key and window."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import hashlib
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
 
 import apache_beam as beam
 
-from beamsketch._engine.metrics import parse_metrics
-from beamsketch._engine.packs import LiveRouting
-from beamsketch._engine.results import (
-    RESULT_COLUMNS,
-    SKETCH_COLUMNS,
-    WINDOW_COLUMNS,
-    Group,
-    Row,
-    as_floats,
-    result_rows,
-)
+from beamsketch._engine.description import Content, Description
+from beamsketch._engine.metrics import parse_metrics, require_exportable
 from beamsketch._engine.schedule import SECOND, Schedule, optional_micros
 from beamsketch._engine.summary import Summary, parse_keys
-from beamsketch._engine.windows import Given, merges
+from beamsketch._engine.windows import Given, merges, sliding_signature
+from beamsketch._errors import UsageError
 from beamsketch._rows.times import SMALL_ARE_SECONDS, checked_format
-from beamsketch.transforms.intake import BuildPartials
-from beamsketch.transforms.live import FirePanes
-from beamsketch.transforms.schemas import PutInWindows, key_fields, key_types, row_type
-from beamsketch.transforms.shuffle import MergePacks, with_empty_answer
-from beamsketch.transforms.windowing import (
-    ParDoInto,
-    inherited_windows,
-    into_packs,
-    read_windows,
-    to_window_fn,
-)
+from beamsketch.transforms.arrow_batches import ArrowBatch
+from beamsketch.transforms.intake import REJECTS, BuildPartials, OnBadRow
+from beamsketch.transforms.live import FirePanes, fingerprint
+from beamsketch.transforms.local_shuffle import local_store
+from beamsketch.transforms.present import RowForm, checked_output, described, present
+from beamsketch.transforms.schemas import key_fields, key_types
+from beamsketch.transforms.shuffle import Carrier, MergePartials, Partial
+from beamsketch.transforms.sources import source_of
+from beamsketch.transforms.verify import Verify
+from beamsketch.transforms.windowing import inherited_windows, into_global_window, read_windows, to_window_fn
 
 
 class _FromRows(beam.PTransform):
-    _columns: ClassVar[Mapping[str, type]]
+    _content: ClassVar[Content]
 
     def __init__(
         self,
@@ -51,7 +43,13 @@ class _FromRows(beam.PTransform):
         time_format: str | None = None,
         types: Mapping[str, str] | None = None,
         null_values: Sequence[str] = (),
+        decimal_mark: str | None = None,
+        verify: bool = False,
         skip_bad_rows: bool = False,
+        output: str = "rows",
+        rejects: bool = False,
+        save_sketches: bool = False,
+        export_datasketches: bool = False,
         early: Any = None,
         lateness: Any = None,
         max_delay: Any = None,
@@ -64,13 +62,29 @@ class _FromRows(beam.PTransform):
         )
         self._spec = self._summary.row_spec(
             time=time,
-            time_format=checked_format(time_format) or SMALL_ARE_SECONDS,
+            time_format=checked_format(time_format),
             timezone=timezone,
             weight=weight,
             types=types or {},
             null_values=[null_values] if isinstance(null_values, str) else null_values,
+            decimal_mark=decimal_mark,
         )
-        self._skip_bad_rows = skip_bad_rows
+        self._verify = verify
+        self._output = checked_output(output)
+        self._on_bad_row: OnBadRow = "output" if rejects else "skip" if skip_bad_rows else "fail"
+        asked: dict[Content, bool] = {
+            "sketches": save_sketches,
+            "datasketches": export_datasketches,
+            "rejects": rejects,
+        }
+        for content, given in asked.items():
+            if not isinstance(given, bool):
+                raise UsageError(f"ask for {content} with True, not {given!r}, and give them to WriteResults")
+        self._further = [content for content, given in asked.items() if given]
+        if export_datasketches:
+            require_exportable(metric.empty for metric in self._summary.metrics)
+        if verify and self._content != "results":
+            raise UsageError("`verify` makes results exact, and leaves sketches as they are: use Summarize")
         self._lateness = optional_micros(lateness, "lateness")
         self._schedule = Schedule(
             self._summary.windows,
@@ -79,38 +93,64 @@ class _FromRows(beam.PTransform):
             shards=shards,
         )
 
-    @staticmethod
-    def _rows(group: Group, summary: Summary) -> Iterator[Row]:
-        raise NotImplementedError
-
     def expand(self, rows: Any) -> Any:
-        summary = self._summary
+        if self._verify and not rows.is_bounded:
+            raise UsageError("`verify` reads the input twice, which a stream does not allow")
+        summary, spec, source = self._summary, self._spec, source_of(rows)
         if self._inherits:
             summary = replace(summary, windows=inherited_windows(rows.windowing.windowfn))
-        window_fn = (
-            rows.windowing.windowfn if isinstance(summary.windows, Given) else to_window_fn(summary.windows)
-        )
-        keys = dict(zip(key_fields(summary.by), key_types(rows, summary.by, self._spec.types), strict=True))
-        routing = None if rows.is_bounded else LiveRouting(self._schedule.shards)
-        packs = rows | "BuildPartials" >> into_packs(
-            BuildPartials(summary, self._spec, routing, self._skip_bad_rows), summary.windows
-        )
+        if source is None:  # Beam's own times are seconds. In a file, a small number may be anything.
+            spec = replace(spec, time_format=spec.time_format or SMALL_ARE_SECONDS)
+        else:
+            source.follow_time(spec.time, spec.time_format, spec.timezone)
+        description = _describe(summary, spec.weight, source, is_bounded=rows.is_bounded)
+
+        to = Carrier(local_store(rows.pipeline)) if rows.is_bounded else self._schedule.shards
+        build = BuildPartials(summary, spec, self._on_bad_row, to)
+        partials, outputs = self._partials(rows, into_global_window(build, summary.windows))
         lag = 0
         if rows.is_bounded:
-            merge = MergePacks(summary.windows, strict=False, needed=self._spec.needed)
-            groups = with_empty_answer(packs, summary) | merge
+            states = partials | MergePartials(description, summary.windows, spec.needed)
         else:
             lateness = rows.windowing.allowed_lateness.micros if self._lateness is None else self._lateness
             schedule = replace(self._schedule, windows=summary.windows, lateness=lateness)
-            groups = packs | FirePanes(summary, schedule, stamped=False) | "Panes" >> beam.FlatMap()
+            stamped = source is not None and source.stamps_watermark
+            states = partials | FirePanes(summary, description, schedule, stamped=stamped)
             # So that a later grouping step takes the panes that come after the watermark.
             lag = lateness + schedule.delay + SECOND * merges(summary.windows)
-        present = ParDoInto(window_fn, PutInWindows([*WINDOW_COLUMNS, *keys, *self._columns]), lag)
-        return (
-            groups
-            | "ToRows" >> beam.FlatMap(self._rows, summary).with_output_types(Any)
-            | "PutInWindows" >> present.with_output_types(row_type(keys, self._columns))
+
+        form = self._row_form(rows, summary, lag)
+        for content in dict.fromkeys((self._content, *self._further)):
+            if content == "rejects":
+                described(outputs[content], content, description)
+            elif content == "results" and self._verify:
+                again = None if source is None else source.read_again()
+                second_pass = rows if again is None else rows.pipeline | "ReadAgain" >> again
+                outputs[content] = present(
+                    (states, second_pass) | Verify(summary, spec), content, description, form
+                )
+            else:
+                outputs[content] = present(states, content, description, form)
+        return outputs if self._further else outputs[self._content]
+
+    def _partials(self, rows: Any, build: Any) -> tuple[Any, dict[str, Any]]:
+        """The partial states, and any rejects. Savepoints hold the labels and the tags of both forms."""
+        build = build.with_output_types(Partial if rows.is_bounded else tuple[int, bytes])
+        if self._on_bad_row != "output":
+            return rows | "BuildPartials" >> build, {}
+        build.label = "ParDo(_BuildPartials)"
+        built = rows | "BuildPartials" >> build.with_outputs(REJECTS, main="packs")
+        built[REJECTS].element_type = ArrowBatch
+        return built.packs, {"rejects": built[REJECTS]}
+
+    def _row_form(self, rows: Any, summary: Summary, lateness_micros: int) -> RowForm | None:
+        if self._output == "arrow":
+            return None
+        keys = dict(zip(key_fields(summary.by), key_types(rows, summary.by, self._spec.types), strict=True))
+        window_fn = (
+            rows.windowing.windowfn if isinstance(summary.windows, Given) else to_window_fn(summary.windows)
         )
+        return RowForm(keys, window_fn, lateness_micros)
 
     def display_data(self) -> dict[str, Any]:
         metrics = (f"{metric.name} of {metric.column}: {metric.empty!r}" for metric in self._summary.metrics)
@@ -121,8 +161,20 @@ class _FromRows(beam.PTransform):
         }
 
 
+def _describe(summary: Summary, weight: str | None, source: Any, *, is_bounded: bool) -> Description:
+    metrics = {metric.label: metric.empty for metric in summary.metrics}
+    description = Description(
+        summary.by, metrics, weight, sliding_signature(summary.windows), sessions=merges(summary.windows)
+    )
+    if is_bounded:
+        return replace(description, inputs=(source and source.inputs) or "")
+    # The same for a job that is resumed or run again, whose panes then replace the earlier ones in a roll-up.
+    name = repr([[] if source is None else list(source.paths), fingerprint(summary, 0)])
+    return replace(description, stream=hashlib.blake2b(name.encode(), digest_size=12).hexdigest())
+
+
 class Summarize(_FromRows):
-    """Computes metrics over dicts, Beam Rows or Arrow batches, and gives result rows in real Beam windows.
+    """Computes metrics over dicts, Beam Rows or Arrow batches, and gives result rows.
 
     Args:
         metrics: mappings of `kind`, `column` (or a list), `name` and the sketch's own parameters.
@@ -137,8 +189,15 @@ class Summarize(_FromRows):
         time_format: a `strptime` format, or a name such as `epoch_ms`. Without it, small numbers are seconds.
         types: columns to cast, each to "text", "int" or "float".
         null_values: texts that mean a missing value.
-        skip_bad_rows: count a row with a bad time, weight or cast in `rows_rejected` and go on, rather than
-        fail.
+        decimal_mark: "point" or "comma", which settles a weight or a cast such as 1,200.
+        verify: read bounded input again, to make the counts of `top` and `majority` exact.
+        skip_bad_rows: count a row with a bad time, weight or cast in `rows_rejected`, and go on.
+        output: "rows" for Beam Rows in real Beam windows, or "arrow" for batches in the global window.
+
+    With any of these, it gives a dict with "results" and the further outputs:
+        rejects: go on past bad rows, and give them as Arrow batches under "rejects".
+        save_sketches: give what `BuildSketches` would, under "sketches".
+        export_datasketches: give the distinct counts as DataSketches HLL, under "datasketches".
 
     These apply to unbounded input only:
         early: how often open windows give running results. Without windows, every 10 seconds by default.
@@ -147,20 +206,10 @@ class Summarize(_FromRows):
         shards: how many workers can merge at once. A savepoint needs the same number again.
     """
 
-    _columns = RESULT_COLUMNS
-
-    @staticmethod
-    def _rows(group: Group, summary: Summary) -> Iterator[Row]:
-        for head, sketch in summary.labelled(group):
-            yield from map(as_floats, result_rows(head, sketch, group.pane, group.timing))
+    _content = "results"
 
 
 class BuildSketches(_FromRows):
     """Like `Summarize`, but each row holds a sketch's stored bytes in `sketch`, in place of its estimate."""
 
-    _columns = SKETCH_COLUMNS
-
-    @staticmethod
-    def _rows(group: Group, summary: Summary) -> Iterator[Row]:
-        for head, sketch in summary.labelled(group):
-            yield *head, group.pane, sketch.to_bytes()
+    _content = "sketches"

@@ -13,8 +13,7 @@ from apache_beam.transforms import window as beam_window
 from apache_beam.transforms.core import Windowing
 from apache_beam.utils.timestamp import Duration, Timestamp
 
-from beamsketch._engine.packs import Pack
-from beamsketch._engine.windows import Given, Periodic, Sessions, Whole, Windows, parse_windows
+from beamsketch._engine.windows import Given, Periodic, Sessions, Whole, Windows, parse_windows, slides
 from beamsketch._errors import UsageError, suggest
 
 _KEYS = ("size", "every", "session_gap")
@@ -70,19 +69,19 @@ def to_window_fn(windows: Windows) -> Any:
     )
     return (
         beam_window.SlidingWindows(size, every, offset)
-        if windows.slides
+        if slides(windows)
         else beam_window.FixedWindows(size, offset)
     )
 
 
-def into_packs(fn: Any, windows: Windows) -> Any:
-    """Leaves the input's windows.
+def into_global_window(fn: Any, windows: Windows, *side_inputs: Any) -> Any:
+    """A ParDo that leaves the input's windows, for a summary that will have `windows`.
 
     Where results will have windows, the shuffle is made to hold the watermark back: by default it would run
     to the end of time, and Prism would drop those results as late further on.
     """
     combiner = None if isinstance(windows, Whole) else beam_window.TimestampCombiner.OUTPUT_AT_EARLIEST
-    return ParDoInto(beam_window.GlobalWindows(), fn, combiner=combiner).with_output_types(Pack)
+    return ParDoInto(beam_window.GlobalWindows(), fn, *side_inputs, combiner=combiner)
 
 
 class CalendarWindows(beam_window.NonMergingWindowFn):
@@ -92,8 +91,11 @@ class CalendarWindows(beam_window.NonMergingWindowFn):
         self.windows = windows
 
     def assign(self, context: Any) -> list[Any]:
-        (piece,) = self.windows.pieces_at(np.array([context.timestamp.micros])).tolist()
-        return [interval(*self.windows.bounds(number)) for number in self.windows.windows_over(piece)]
+        (first,), (last,) = self.windows.windows_over(
+            self.windows.pieces_at(np.array([context.timestamp.micros]))
+        )
+        starts, ends = self.windows.window_edges(np.arange(first, last + 1))
+        return list(map(interval, starts.tolist(), ends.tolist()))
 
     def get_window_coder(self) -> Any:
         return beam.coders.coders.IntervalWindowCoder()
@@ -115,9 +117,14 @@ class ParDoInto(beam.ParDo):
     """A ParDo whose DoFn yields each value in a window of `window_fn`, as `WindowInto` itself does."""
 
     def __init__(
-        self, window_fn: Any, fn: Any, lateness_micros: int = 0, combiner: str | None = None
+        self,
+        window_fn: Any,
+        fn: Any,
+        *side_inputs: Any,
+        lateness_micros: int = 0,
+        combiner: str | None = None,
     ) -> None:
-        super().__init__(fn)
+        super().__init__(fn, *side_inputs)
         self._windowing = Windowing(
             window_fn, timestamp_combiner=combiner, allowed_lateness=Duration(micros=lateness_micros)
         )

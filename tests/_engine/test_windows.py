@@ -16,8 +16,11 @@ def micros(moment):
 
 def windows_at(time, *arguments, **keywords):
     windows = parse_windows(*arguments, **keywords)
-    piece = windows.piece_at(micros(dt.datetime.fromisoformat(time)))
-    return [tuple(map(format_time, windows.bounds(number))) for number in windows.windows_over(piece)]
+    (first,), (last,) = windows.windows_over(
+        windows.pieces_at(np.array([micros(dt.datetime.fromisoformat(time))]))
+    )
+    edges = (map(format_time, times.tolist()) for times in windows.window_edges(np.arange(first, last + 1)))
+    return list(zip(*edges, strict=True))
 
 
 @pytest.mark.parametrize(
@@ -73,6 +76,6 @@ def test_calendar_windows_in_a_fixed_offset_are_those_of_a_zone_that_keeps_it(si
     times = np.random.default_rng(0).integers(10**15, 17 * 10**14, 200)
     pieces = fixed.pieces_at(times).tolist()
     assert pieces == named.pieces_at(times).tolist()
-    assert list(map(fixed.piece_start, pieces)) == list(map(named.piece_start, pieces))
+    assert np.array_equal(fixed.piece_starts(np.array(pieces)), named.piece_starts(np.array(pieces)))
     assert parse_windows(size, timezone="+0530") == fixed
     assert parse_windows(size, timezone="+00:00") == parse_windows(size)

@@ -11,14 +11,16 @@ from apache_beam.testing.test_stream import TestStream
 from apache_beam.transforms import window
 
 from beamsketch._engine.metrics import parse_metrics
-from beamsketch._engine.packs import unpack
 from beamsketch._engine.panes import OpenWindows
 from beamsketch._engine.schedule import END_OF_TIME, Schedule
+from beamsketch._engine.seen_types import SeenTypes
+from beamsketch._engine.stream_format import packs_by_shard, read_pack
 from beamsketch._engine.summary import Summary
 from beamsketch._engine.windows import parse_windows
 from beamsketch.transforms import BuildSketches, ExtractEstimates, Summarize
 from beamsketch.transforms.live import LedgerCoder, fingerprint
 from tests import exact
+from tests._engine.driving import encoded, partial_states, result_rows
 from tests.running import as_dicts, collect
 from tests.timelines import KINDS, USERS, expected, story, told
 
@@ -105,11 +107,21 @@ def test_the_state_in_a_golden_savepoint_goes_on(path):
     golden = json.loads(path.read_text())
     summary = Summary(parse_metrics(USERS), ("site",), parse_windows("2m", "1m"))
     ledger = LedgerCoder().decode(golden["ledger"].encode())
-    assert (ledger.job, ledger.alarms) == (fingerprint(summary, 1), {180_000_000})
-    windows = OpenWindows.from_bytes(bytes.fromhex(golden["merged"]), Schedule(summary.windows))
-    windows.absorb(unpack(bytes.fromhex(golden["inbox"]))[1])
-    panes = [
-        (pane.start, pane.key, pane.pane, pane.sketches[0].estimate().value)
-        for pane in windows.advance(END_OF_TIME)
-    ]
-    assert panes == [(60_000_000, ("a",), 1, 3), (120_000_000, ("a",), 0, 1)]
+    assert (ledger.job, ledger.timers) == (fingerprint(summary, 1), {180_000_000})
+    assert json.loads(LedgerCoder().encode(ledger)) == json.loads(golden["ledger"])
+    merged = bytes.fromhex(golden["merged"])
+    windows = OpenWindows(Schedule(summary.windows), [("distinct", "user")], 1, merged)
+    assert windows.to_bytes() == merged
+    windows.absorb(read_pack(bytes.fromhex(golden["inbox"]), 1).states)
+    (fired,) = windows.advance(END_OF_TIME)
+    rows = result_rows(summary, fired.states, fired.numbers, fired.timing)
+    panes = [(exact.seconds(row["window_start"]), row["site"], row["pane"], row["estimate"]) for row in rows]
+    assert panes == [(60, "a", 1, 3), (120, "a", 0, 1)]
+
+
+@pytest.mark.parametrize(("key", "shard"), [("a", 3), (7, 14), (None, 13), ("carrier", 14)])
+def test_a_key_stays_in_the_shard_where_savepoints_have_it(key, shard):
+    summary = Summary(parse_metrics(USERS), ("site",), parse_windows())
+    (states,) = partial_states(summary, [encoded({"site": [key], "user": [1]})], is_stream=True)
+    packs = packs_by_shard(states, SeenTypes(), 16)
+    assert [number for number, pack in packs if len(read_pack(pack, 1).states)] == [shard]

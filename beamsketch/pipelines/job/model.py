@@ -1,6 +1,5 @@
 """The keys of a job file. This module does not import Beam, so that checking a job is quick."""
 
-from dataclasses import replace
 from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, StrictBool, StrictInt
@@ -11,7 +10,7 @@ from beamsketch._engine.schedule import SECOND, Schedule, optional_micros
 from beamsketch._engine.summary import Summary, parse_keys
 from beamsketch._engine.windows import Whole, parse_windows
 from beamsketch._errors import UsageError
-from beamsketch._rows.spec import DECIMAL_MARKS, RowSpec
+from beamsketch._rows.spec import RowSpec
 from beamsketch.connectors.files.options import FileOptions
 from beamsketch.connectors.files.output.formats import REPORT, named_format
 from beamsketch.connectors.watermark import WatermarkPolicy
@@ -181,15 +180,15 @@ class Job(OutputSettings):
         needs_times = self.time.format is not None or (reads_files and not isinstance(windows, Whole))
         if needs_times and self.time.column is None:
             raise UsageError("a window or a time format needs a column of times: name it with --time")
-        spec = summary.row_spec(
+        return summary, summary.row_spec(
             time=self.time.column,
             time_format=self.time.format,
             timezone=self.time.timezone,
             weight=self.weight,
             types=self.source.types,
             null_values=self.source.null_values,
+            decimal_mark=self.source.decimal_mark,
         )
-        return summary, replace(spec, decimal_mark=DECIMAL_MARKS.get(self.source.decimal_mark or ""))
 
 
 class Rollup(OutputSettings):

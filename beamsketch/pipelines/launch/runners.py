@@ -17,6 +17,7 @@ from beamsketch._errors import DataError, DryRun, UsageError
 from beamsketch.connectors.files.output.formats import STANDARD_OUTPUT
 from beamsketch.connectors.files.storage import is_remote
 from beamsketch.pipelines.job.model import OutputSettings
+from beamsketch.pipelines.launch.local_options import refuse_unknown
 from beamsketch.pipelines.launch.readiness import require_ready
 from beamsketch.pipelines.launch.runner_options import IN_PROCESS, choose_runner, is_embedded
 from beamsketch.pipelines.launch.wheel import build_wheel, extras_for
@@ -34,6 +35,8 @@ class Engine:
         self._source = source
         self.name, self._options = choose_runner(outputs.runner, outputs.beam_options, source, is_endless)
         self.in_process = self.name in IN_PROCESS
+        if self.in_process:
+            refuse_unknown(outputs.beam_options)
         self.is_dry_run = bool(self._options.view_as(TestOptions).dry_run)
         self._environment = self._options.view_as(PortableOptions).environment_type
         self._workers_are_here = self.in_process or self._environment == "LOOPBACK"

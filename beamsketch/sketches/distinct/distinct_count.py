@@ -10,13 +10,12 @@ Merge grade: identical. Different precisions merge at the lower.
 """
 
 import math
-from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
 
 from beamsketch._kernels.jit import I64, U64, MutU8
-from beamsketch._values.column import Values, offsets_of
+from beamsketch._values.column import Values
 from beamsketch._values.murmur import DEFAULT_SEED
 from beamsketch.sketches import byte_format, parameter_checks
 from beamsketch.sketches.base import CostAndAccuracy, Sketch, register
@@ -125,30 +124,6 @@ class DistinctCount(Sketch[Estimate]):
         else:
             ultraloglog.insert_hashes(self._registers, h1, h2, ultraloglog.after_rank())
             self._forget_partial_history()
-
-    @classmethod
-    def _take_each(
-        cls, sketches: list[Self], values: Values, weights: I64, bounds: I64, nulls: list[int]
-    ) -> None:
-        first = sketches[0]
-        limit = _EXACT_LIMIT[first._precision]
-        if len(weights) or len(values) > len(sketches) * limit // 4:
-            super()._take_each(sketches, values, weights, bounds, nulls)
-            return
-        held = [sketch._tokens for sketch in sketches]
-        held_bounds = offsets_of(np.fromiter(map(len, held), np.int64, len(held)))
-        unions, ends = ultraloglog.unite_each(
-            np.concatenate(held), held_bounds, ultraloglog.tokens_of(*values.hashes(first._seed)), bounds
-        )
-        shares = zip(sketches, np.diff(bounds).tolist(), nulls, pairwise(ends.tolist()), strict=True)
-        for sketch, rows, missing, (start, stop) in shares:
-            if sketch._registers is None and stop - start <= limit:
-                sketch._tokens = unions[start:stop].copy()
-            else:
-                sketch._absorb_tokens(unions[start:stop])
-            sketch._added += rows
-            sketch._nulls += missing
-            sketch._families |= values.families if rows else 0
 
     def _absorb_tokens(self, tokens: U64) -> None:
         if self._registers is None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from beamsketch._kernels.intrinsics import leading_zeros
 from beamsketch._kernels.jit import I64, U8, U64, MutU8, MutU64, Word, inline, kernel, u64
-from beamsketch.sketches.exact_counts import NO_COUNTS, find, table_size
+from beamsketch.sketches.exact_counts import NO_COUNTS
 
 _CHANCES = 0.5 ** np.arange(64)
 
@@ -57,26 +57,6 @@ def write_tokens(h1: U64, h2: U64, picks: I64, tokens: MutU64) -> None:
     else:
         for i in range(len(tokens)):
             tokens[i] = _token(h1[i], h2[i])
-
-
-@kernel
-def unite_each(old: U64, old_bounds: I64, new: U64, new_bounds: I64) -> tuple[U64, I64]:
-    """For each group, the distinct tokens among its old and its new ones; and the bounds of those."""
-    unions = np.empty(len(old) + len(new), np.uint64)
-    bounds = np.zeros(len(old_bounds), np.int64)
-    for group in range(len(bounds) - 1):
-        parts = old[old_bounds[group] : old_bounds[group + 1]], new[new_bounds[group] : new_bounds[group + 1]]
-        table = np.zeros(table_size(len(parts[0]) + len(parts[1])), np.int32)
-        union, size = unions[bounds[group] :], 0
-        for part in parts:
-            for token in part:
-                slot = find(table, union, token)
-                if table[slot] == 0:
-                    union[size] = token
-                    size += 1
-                    table[slot] = size
-        bounds[group + 1] = bounds[group] + size
-    return unions, bounds
 
 
 @kernel

@@ -1,0 +1,34 @@
+"""The transform that computes a job's metrics."""
+
+import datetime as dt
+
+from beamsketch.pipelines.job.model import Job
+from beamsketch.transforms import Summarize
+
+
+def summarize(job: Job) -> Summarize:
+    """Gives Arrow batches. A stream always goes on past bad rows, so it always has the output "rejects"."""
+    schedule = job.schedule(job.resolve()[0])
+    return Summarize(
+        job.metrics,
+        by=job.by,
+        time=job.time.column,
+        time_format=job.time.format,
+        timezone=job.time.timezone,
+        window=job.window.size,
+        every=job.window.every,
+        session_gap=job.window.session_gap,
+        weight=job.weight,
+        types=job.source.types,
+        null_values=job.source.null_values,
+        decimal_mark=job.source.decimal_mark,
+        verify=job.verify,
+        output="arrow",
+        rejects=job.rejects is not None or job.source.kind != "files",
+        save_sketches=job.save_sketches is not None,
+        export_datasketches=job.export_datasketches is not None,
+        early=job.window.early,
+        lateness=job.window.lateness,
+        max_delay=dt.timedelta(microseconds=schedule.delay),
+        shards=schedule.shards,
+    )
