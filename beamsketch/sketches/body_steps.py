@@ -223,7 +223,9 @@ def prefetch_state(data: U8, offsets: I64, sources: I64, i: int) -> None:
     """Asks the memory for what the sources after `sources[i]` will need: first an offset, then the bytes."""
     if i + 2 * _AHEAD < len(sources):
         prefetch(offsets, sources[u64(i + 2 * _AHEAD)])
-        prefetch(data, offsets[u64(sources[u64(i + _AHEAD)])])
+        state = u64(sources[u64(i + _AHEAD)])
+        prefetch(data, offsets[state])
+        prefetch(data, offsets[state + u64(1)] - 1)
 
 
 @inline

@@ -200,15 +200,14 @@ def _unite_tokens(
     data: U8, offsets: I64, sources: I64, start: int, stop: int, limit: int, table: Any, held: MutU64
 ) -> int:
     """How many different tokens the sources have, which go into `held`; or some number above the limit."""
-    total = 0
+    nbytes = 0
     for i in range(start, stop):
-        form, tokens, _ = _open(data, offsets[u64(sources[u64(i)])])
+        nbytes += offsets[u64(sources[u64(i)] + 1)] - offsets[u64(sources[u64(i)])]
+    mask, size = clear_table(table, min(nbytes // 8, 2 * limit)), 0
+    for i in range(start, stop):
+        form, tokens, at = _open(data, offsets[u64(sources[u64(i)])])
         if form != _EXACT:
             return limit + 1
-        total += tokens
-    mask, size = clear_table(table, min(total, 2 * limit)), 0
-    for i in range(start, stop):
-        _, tokens, at = _open(data, offsets[u64(sources[u64(i)])])
         for token in range(tokens):
             size += place(table, mask, held, size, load_word(data, at + 8 * token)) == size
         if size > limit:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from beamsketch._kernels.intrinsics import prefetch
 from beamsketch._kernels.jit import I64, U8, U64, MutI64, MutU8, inline, kernel, signed, u64
 from beamsketch._values.murmur import _hash_payloads
 from beamsketch.sketches.bodies import Progress
@@ -70,6 +71,7 @@ def _write_counters(
     for i in range(size):
         lengths[i] = stops[u64(origins[i])] - starts[u64(origins[i])]
         needed += lengths[i]
+        prefetch(data, starts[u64(origins[i])])
     if at + needed > len(out):
         return at, needed
     at = write_number(out, write_number(out, at, floor), size)

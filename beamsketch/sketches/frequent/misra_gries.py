@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from beamsketch._kernels.jit import I64, U64, inline, kernel, u64
+from beamsketch._kernels.jit import I64, U64, Word, inline, kernel, u64
 from beamsketch.sketches.body_steps import row_at
 from beamsketch.sketches.exact_counts import clear_table, find, place, table_size
 
@@ -66,26 +66,56 @@ def add_counters(
     gathered makes its cost small for each row.
     """
     table, keys, counters, seen, origins = held
-    new_keys, new_counters, new_seen = new
     room = room_for(size + stop - start, capacity)
     subtracted = 0
     while start < stop:
         mask = clear_table(table, room)
         for i in range(size):
             table[find(table[: mask + u64(1)], keys, keys[i])] = i + 1
-        while start < stop and size < room:
-            row = row_at(order, start, new_keys)
-            # The next free place is made ready for every row, so that no branch asks whether the key is new.
-            counters[u64(size)], seen[u64(size)], origins[u64(size)] = 0, 0, first_origin + row
-            at = place(table, mask, keys, size, new_keys[u64(row)])
-            counters[u64(at)] += new_counters[u64(row)] if len(new_counters) else 1
-            seen[u64(at)] += new_seen[u64(row)] if len(new_seen) else 1
-            size += at == size
-            start += 1
+        # While rows are added, a counter is held less the weight seen. A row then changes only one number.
+        for i in range(size):
+            counters[i] -= seen[i]
+        for i in range(size, room):
+            counters[u64(i)] = seen[u64(i)] = 0
+        if len(new[1]) or len(new[2]):
+            size, start = _add_until_full(held, mask, size, room, new, order, start, stop, first_origin, True)
+        else:
+            size, start = _add_until_full(held, mask, size, room, new, order, start, stop, first_origin, False)
+        for i in range(size):
+            counters[i] += seen[i]
         if size > capacity:
             subtracted += _cut_back(keys, counters, seen, origins, size, capacity)
             size = capacity
     return size, subtracted
+
+
+@inline
+def _add_until_full(
+    held: Any,
+    mask: Word,
+    size: int,
+    room: int,
+    new: Any,
+    order: I64,
+    start: int,
+    stop: int,
+    first_origin: int,
+    is_weighted: bool,
+) -> tuple[int, int]:
+    """Returns the number of counters and the next row. Each value of `is_weighted` gets a loop of its own."""
+    table, keys, counters, seen, origins = held
+    new_keys, new_counters, new_seen = new
+    while start < stop and size < room:
+        row = row_at(order, start, new_keys)
+        origins[u64(size)] = first_origin + row  # For every row, so that no branch asks whether it is new.
+        at = place(table, mask, keys, size, new_keys[u64(row)])
+        weight = new_seen[u64(row)] if is_weighted and len(new_seen) else 1
+        seen[u64(at)] += weight
+        if is_weighted:
+            counters[u64(at)] += (new_counters[u64(row)] if len(new_counters) else 1) - weight
+        size += at == size
+        start += 1
+    return size, start
 
 
 @inline

@@ -169,7 +169,10 @@ def _values_at(columns: list[Values], rows: I64) -> Values:
     if not columns:
         return Values(NO_ENTRIES, 0)
     if len(columns) == 1 or _FEW * len(rows) > sum(map(len, columns)):
-        return Values.concat(columns).take(rows)
+        if len(columns) == 1 or any(column.picks is not None for column in columns):
+            return Values.concat(columns).take(rows)
+        data, offsets = Bodies.concat([Bodies(column.entries.data, column.entries.offsets) for column in columns])
+        return Values(Entries(np.concatenate([column.entries.tags for column in columns]), offsets, data), 0, rows)
     firsts = offsets_of(np.fromiter(map(len, columns), np.int64))
     ascending, positions = np.unique(rows, return_inverse=True)
     shares = np.split(ascending, np.searchsorted(ascending, firsts[1:-1]))
