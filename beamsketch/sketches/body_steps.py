@@ -189,6 +189,14 @@ def skip_totals(data: U8, at: int) -> int:
 
 
 @inline
+def read_form(data: U8, at: int) -> tuple[int, int, int]:
+    """For a kind that lists hashes in form 0: the form of the state at `at`, their number, and what follows."""
+    form, at = read_number(data, skip_totals(data, at))
+    size, at = read_number(data, at) if form == 0 else (0, at)
+    return form, size, at
+
+
+@inline
 def check_totals(data: U8, at: int, end: int, takes_deletions: bool) -> tuple[int, int]:
     """The sum of the weights without their signs, and the next position."""
     added, at = check_number(data, at, end, MAX_WEIGHT)

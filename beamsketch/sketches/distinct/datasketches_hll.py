@@ -4,19 +4,22 @@ A small sketch is a list or a set of coupons, each a rank in 6 bits above 26 bit
 the highest rank of each slot, in 4, 6 or 8 bits.
 """
 
-import struct
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from beamsketch._kernels.intrinsics import store_word
+from beamsketch._kernels.jit import MutI64, MutU8, inline, kernel
+
 SEED = 9001
 MIN_PRECISION, MAX_PRECISION = 4, 21
 
 _VERSION, _FAMILY = 1, 7
 _LIST, _SET, _HLL = range(3)
-_HEADER_WORDS = {_LIST: 2, _SET: 3, _HLL: 10}  # Of 4 bytes each.
+_HEADER_WORDS = 2, 3, 10  # For each mode, in words of 32 bits.
+RANKS_AT = 4 * _HEADER_WORDS[_HLL]  # Of 4 bytes each.
 _HLL_4, _HLL_6, _HLL_8 = range(3)
 _EMPTY, _COMPACT, _OUT_OF_ORDER = 4, 8, 16
 _MOST_LISTED = 7  # DataSketches turns its list into a set at the eighth coupon.
@@ -36,25 +39,69 @@ class Hll:
 
 def coupon_bytes(precision: int, coupons: NDArray[np.uint32]) -> bytes:
     """A sketch of these coupons, in the mode that DataSketches itself would be in."""
-    coupons = np.unique(coupons).astype("<u4")
-    count = len(coupons)
-    if count <= _MOST_LISTED:
-        return _header(_LIST, precision, 3, 0 if count else _EMPTY, count) + coupons.tobytes()
-    # A set's table has at least 32 places and at most an eighth of the slots, and is at most 3/4 full.
-    table_bits = max(((4 * count - 1) // 3).bit_length(), 5)
-    if table_bits <= precision - 3:
-        return _header(_SET, precision, table_bits, 0, 0) + struct.pack("<I", count) + coupons.tobytes()
-    ranks = np.zeros(1 << precision, np.uint8)
-    np.maximum.at(ranks, coupons & (len(ranks) - 1), (coupons >> _SLOT_BITS).astype(np.uint8))
-    return rank_bytes(ranks, count)
+    out = np.empty(most_bytes(precision), np.uint8)
+    return out[: write_coupons(precision, coupons.astype(np.int64), out, 0)].tobytes()
 
 
 def rank_bytes(ranks: NDArray[np.uint8], estimate: float) -> bytes:
-    """An HLL_8 sketch. The out-of-order flag makes readers estimate from the ranks."""
-    histogram = np.bincount(ranks, minlength=_MAX_RANK + 1)
-    weights = histogram * 0.5 ** np.arange(_MAX_RANK + 1)
-    totals = struct.pack("<dddII", estimate, weights[:32].sum(), weights[32:].sum(), histogram[0], 0)
-    return _header(_HLL, len(ranks).bit_length() - 1, 0, _OUT_OF_ORDER, 0) + totals + ranks.tobytes()
+    """An HLL_8 sketch of the highest rank in each slot."""
+    precision = len(ranks).bit_length() - 1
+    out = np.empty(most_bytes(precision), np.uint8)
+    out[RANKS_AT:] = ranks
+    return out[: finish_ranks(precision, estimate, out, 0)].tobytes()
+
+
+def most_bytes(precision: int) -> int:
+    return RANKS_AT + (1 << precision)
+
+
+@kernel
+def write_coupons(precision: int, coupons: MutI64, out: MutU8, at: int) -> int:
+    """Writes `coupon_bytes` at `at`, and returns its end. The coupons are sorted in place."""
+    coupons.sort()
+    count = 0
+    for coupon in coupons:
+        if count == 0 or coupon != coupons[count - 1]:
+            coupons[count] = coupon
+            count += 1
+    # A set's table has at least 32 places and at most an eighth of the slots, and is at most 3/4 full.
+    table_bits = 5
+    while 3 << table_bits < 4 * count:
+        table_bits += 1
+    if count <= _MOST_LISTED:
+        at = _write_header(out, at, _LIST, precision, 3, 0 if count else _EMPTY, count)
+    elif table_bits <= precision - 3:
+        at = _write_32_bits(out, _write_header(out, at, _SET, precision, table_bits, 0, 0), count)
+    else:
+        ranks = out[at + RANKS_AT : at + RANKS_AT + (1 << precision)]
+        ranks[:] = 0
+        for coupon in coupons[:count]:
+            ranks[coupon & (len(ranks) - 1)] = max(ranks[coupon & (len(ranks) - 1)], coupon >> _SLOT_BITS)
+        return finish_ranks(precision, float(count), out, at)
+    for coupon in coupons[:count]:
+        at = _write_32_bits(out, at, coupon)
+    return at
+
+
+@kernel
+def finish_ranks(precision: int, estimate: float, out: MutU8, at: int) -> int:
+    """Writes the head of an HLL_8 sketch whose ranks are at `at + RANKS_AT`, and returns the sketch's end.
+
+    The head has the estimate, the sums of 2^-rank below rank 32 and from it on, and the number of empty
+    slots. Its out-of-order flag makes readers estimate from the ranks.
+    """
+    end = at + RANKS_AT + (1 << precision)
+    histogram, totals = np.zeros(_MAX_RANK + 1, np.int64), np.zeros(3)
+    for rank in out[at + RANKS_AT : end]:
+        histogram[rank] += 1
+    totals[0] = estimate
+    for rank in range(_MAX_RANK + 1):
+        totals[1 + rank // 32] += histogram[rank] * 0.5**rank
+    at = _write_header(out, at, _HLL, precision, 0, _OUT_OF_ORDER, 0)
+    for i, bits in enumerate(totals.view(np.uint64)):
+        store_word(out, at + 8 * i, bits)
+    _write_32_bits(out, _write_32_bits(out, at + 24, histogram[0]), 0)
+    return end
 
 
 def read(data: bytes) -> Hll:
@@ -69,7 +116,8 @@ def read(data: bytes) -> Hll:
     if version != _VERSION:
         raise ValueError(f"the DataSketches HLL sketch has serial version {version}, and only 1 can be read")
     mode, width = form & 3, form >> 2
-    if words != _HEADER_WORDS.get(mode) or width > _HLL_8 or not MIN_PRECISION <= precision <= MAX_PRECISION:
+    is_known = mode <= _HLL and words == _HEADER_WORDS[mode]
+    if not is_known or width > _HLL_8 or not MIN_PRECISION <= precision <= MAX_PRECISION:
         raise _damaged("its header is impossible")
     table_size = None if flags & _COMPACT else 1 << table_bits
     if mode == _HLL:
@@ -82,11 +130,30 @@ def read(data: bytes) -> Hll:
     return Hll(precision, _read_table(data, 4 * words, count, table_size))
 
 
-def _header(mode: int, precision: int, table_bits: int, flags: int, count: int) -> bytes:
-    form = mode | _HLL_8 << 2
-    return bytes(
-        (_HEADER_WORDS[mode], _VERSION, _FAMILY, precision, table_bits, flags | _COMPACT, count, form)
+@inline
+def _write_header(
+    out: MutU8, at: int, mode: int, precision: int, table_bits: int, flags: int, count: int
+) -> int:
+    fields = (
+        _HEADER_WORDS[mode],
+        _VERSION,
+        _FAMILY,
+        precision,
+        table_bits,
+        flags | _COMPACT,
+        count,
+        mode | _HLL_8 << 2,
     )
+    for i in range(8):
+        out[at + i] = fields[i]
+    return at + 8
+
+
+@inline
+def _write_32_bits(out: MutU8, at: int, number: int) -> int:
+    for byte in range(4):
+        out[at + byte] = number >> 8 * byte
+    return at + 4
 
 
 def _read_table(data: bytes, at: int, count: int, table_size: int | None) -> NDArray[np.uint32]:
@@ -99,7 +166,7 @@ def _read_table(data: bytes, at: int, count: int, table_size: int | None) -> NDA
 
 
 def _read_ranks(data: bytes, precision: int, width: int, table_size: int | None) -> NDArray[np.uint8]:
-    size, start = 1 << precision, 4 * _HEADER_WORDS[_HLL]
+    size, start = 1 << precision, RANKS_AT
     if width == _HLL_8:
         ranks = _array(data, start, "u1", size)
     elif width == _HLL_6:

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from beamsketch._kernels.intrinsics import load_word, store_word
-from beamsketch._kernels.jit import I64, U8, U64, MutF64, MutI64, MutU8, MutU64, inline, kernel, u64
+from beamsketch._kernels.jit import F64, I64, U8, U64, MutF64, MutI64, MutU8, MutU64, inline, kernel, u64
 from beamsketch.sketches.bodies import Bodies, Progress
 from beamsketch.sketches.body_steps import (
     OVERFLOW,
@@ -18,13 +18,13 @@ from beamsketch.sketches.body_steps import (
     copy_state,
     merge_totals,
     order_words,
-    read_number,
+    read_form,
     row_at,
-    skip_totals,
     write_number,
     write_words,
 )
-from beamsketch.sketches.distinct import ultraloglog
+from beamsketch.sketches.distinct import datasketches_hll, ultraloglog
+from beamsketch.sketches.distinct.datasketches_hll import RANKS_AT, finish_ranks, write_coupons
 from beamsketch.sketches.distinct.distinct_count import (
     _BIAS,
     _ERROR,
@@ -38,7 +38,7 @@ from beamsketch.sketches.distinct.ultraloglog import fold_block, insert_token, m
 from beamsketch.sketches.exact_counts import clear_table, place, table_size
 from beamsketch.sketches.packed_table import GroupedRows, PackedTable, table_for
 from beamsketch.sketches.parameter_checks import z_score
-from beamsketch.sketches.table_interface import Answers
+from beamsketch.sketches.table_interface import Answers, binary_array
 
 _HISTORY_BITS = 3
 
@@ -89,7 +89,11 @@ class DistinctTable(PackedTable):
         return self._one_row_each(value, lower, upper, forms == _EXACT)
 
     def to_datasketches(self) -> pa.LargeBinaryArray | None:
-        return self._as_objects().to_datasketches()
+        self.empty.to_datasketches()  # Raises for a seed that they cannot read.
+        precision = min(self.empty.precision, datasketches_hll.MAX_PRECISION)
+        most = datasketches_hll.most_bytes(precision)
+        arguments = *self.bodies, self.answers().value, _shape(self.empty)[0], precision, most
+        return binary_array(*Bodies.written_by(_export, len(self), self.nbytes + most, *arguments))
 
 
 def _shape(empty: DistinctCount) -> tuple[int, int]:
@@ -150,14 +154,6 @@ def _fill_registers(tokens: U64, order: I64, start: int, stop: int, after: U8, r
             insert_token(registers, tokens[u64(i)], after)
 
 
-@inline
-def _open(data: U8, at: int) -> tuple[int, int, int]:
-    """The form of the state at `at`, its number of tokens, and where its tokens or registers begin."""
-    form, at = read_number(data, skip_totals(data, at))
-    size, at = read_number(data, at) if form == _EXACT else (0, at)
-    return form, size, at
-
-
 @kernel
 def _combine(
     data: U8,
@@ -205,7 +201,7 @@ def _unite_tokens(
         nbytes += offsets[u64(sources[u64(i)] + 1)] - offsets[u64(sources[u64(i)])]
     mask, size = clear_table(table, min(nbytes // 8, 2 * limit)), 0
     for i in range(start, stop):
-        form, tokens, at = _open(data, offsets[u64(sources[u64(i)])])
+        form, tokens, at = read_form(data, offsets[u64(sources[u64(i)])])
         if form != _EXACT:
             return limit + 1
         for token in range(tokens):
@@ -221,7 +217,7 @@ def _unite_registers(data: U8, offsets: I64, sources: I64, after: U8, registers:
     registers[:] = 0
     united = _REGISTERS
     for source in sources:
-        form, tokens, at = _open(data, offsets[source])
+        form, tokens, at = read_form(data, offsets[source])
         united = max(united, form)
         if form != _EXACT:
             fold_block(registers, data[at:])
@@ -237,17 +233,49 @@ def _unite_registers(data: U8, offsets: I64, sources: I64, after: U8, registers:
 def _measure(data: U8, offsets: I64, slots: int, forms: MutU8, loads: MutF64, least: MutF64) -> None:
     """For each state: its form, the fewest values that it can have seen, and its registers' load."""
     for state in range(len(forms)):
-        form, size, at = _open(data, offsets[state])
+        form, size, at = read_form(data, offsets[state])
         if form != _EXACT:
             loads[state], size = most_likely_load(data[at : at + slots], form == _REGISTERS)
         forms[state], least[state] = form, size
 
 
 @kernel
+def _export(
+    data: U8,
+    offsets: I64,
+    estimates: F64,
+    slots: int,
+    precision: int,
+    most: int,
+    first: int,
+    out: MutU8,
+    ends: MutI64,
+) -> Progress:
+    """Writes each state as `DistinctCount.to_datasketches` does, in at most `most` bytes."""
+    for state in range(first, len(estimates)):
+        if ends[state] + most > len(out):
+            return state, most
+        form, size, at = read_form(data, offsets[state])
+        if form == _EXACT:
+            coupons = np.empty(size, np.int64)
+            for i in range(size):
+                coupons[i] = load_word(data, at + 8 * i) & u64(2**32 - 1)
+            ends[state + 1] = write_coupons(precision, coupons, out, ends[state])
+        else:
+            ranks = out[ends[state] + RANKS_AT : ends[state] + most]
+            ranks[:] = 0
+            for block in range(at, at + slots, len(ranks)):
+                for slot in range(len(ranks)):
+                    ranks[slot] = max(ranks[slot], data[u64(block + slot)] >> 2)
+            ends[state + 1] = finish_ranks(precision, estimates[state], out, ends[state])
+    return len(estimates), 0
+
+
+@kernel
 def _sort_tokens(data: U8, offsets: I64, limit: int, out: MutU8) -> None:
     order, cursors = np.empty(limit, np.int64), np.empty(limit + 1, np.int64)
     for state in range(len(offsets) - 1):
-        _, size, at = _open(data, offsets[state])
+        _, size, at = read_form(data, offsets[state])
         if size > 1:
             order_words(data, at, size, order, cursors)
             for i in range(size):

@@ -28,9 +28,10 @@ from beamsketch.sketches.body_steps import (
     write_number,
 )
 from beamsketch.sketches.exact_counts import table_size
-from beamsketch.sketches.frequent.item_order import is_well_formed
+from beamsketch.sketches.frequent.item_order import is_decodable
 from beamsketch.sketches.frequent.misra_gries import add_counters, are_possible, room_for
 
+_MOST_NESTED = 16
 LEAST_COUNTER_BYTES, _MOST_COUNTER_BYTES = 4, 25
 """What a counter takes beside its item's payload: a tag, and three integers of one to eight bytes."""
 
@@ -69,9 +70,11 @@ def _write_counters(
     size = len(origins)
     needed = _MOST_COUNTER_BYTES * size + SLACK
     for i in range(size):
-        lengths[i] = stops[u64(origins[i])] - starts[u64(origins[i])]
-        needed += lengths[i]
-        prefetch(data, starts[u64(origins[i])])
+        start, stop = starts[u64(origins[i])], stops[u64(origins[i])]
+        prefetch(data, start)
+        prefetch(data, start + 15)  # The last byte that the first step of `copy_bytes` reads.
+        lengths[i] = stop - start
+        needed += stop - start
     if at + needed > len(out):
         return at, needed
     at = write_number(out, write_number(out, at, floor), size)
@@ -220,7 +223,7 @@ def _most_counters(offsets: I64, sources: I64, bounds: I64) -> int:
 @kernel
 def count_sound(data: U8, offsets: I64, capacity: int) -> int:
     seen, counters = np.empty(capacity, np.int64), np.empty(capacity, np.int64)
-    lengths = np.empty(capacity, np.int64)
+    lengths, tuple_ends = np.empty(capacity, np.int64), np.empty(_MOST_NESTED, np.int64)
     for state in range(len(offsets) - 1):
         end = offsets[state + 1]
         added, at = check_totals(data, offsets[state], end, False)
@@ -231,7 +234,9 @@ def count_sound(data: U8, offsets: I64, capacity: int) -> int:
         if at > end:
             return state
         for i in range(size):
-            if not is_well_formed(signed(data[tags + i]), lengths[i]) or lengths[i] > end - at:
+            if not 0 <= lengths[i] <= end - at:
+                return state
+            if not is_decodable(data, signed(data[tags + i]), at, at + lengths[i], tuple_ends):
                 return state
             at += lengths[i]
             counters[i] += seen[i] - floor

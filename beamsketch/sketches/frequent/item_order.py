@@ -1,9 +1,9 @@
-"""The order of `encoding.sort_key`, worked out on encoded values without decoding them."""
+"""The order of `encoding.sort_key`, worked out on encoded values, and a check that they would decode."""
 
 import numpy as np
 
 from beamsketch._kernels.intrinsics import load_word
-from beamsketch._kernels.jit import U8, inline, kernel, signed, u64
+from beamsketch._kernels.jit import U8, MutI64, inline, kernel, signed, u64
 from beamsketch._values import encoding
 from beamsketch._values.encoding import (
     BIG_INT,
@@ -26,6 +26,8 @@ from beamsketch._values.encoding import (
 
 BEFORE, AFTER, UNDECIDED = -1, 1, 0
 _PART_HEAD = encoding.PART.size
+_MINUS, _POINT, _ZERO = b"-.0"
+_MOST_DIGITS = 4000
 _DAY = 86_400_000_000
 _FIRST_DAY, _LAST_DAY = -719_162, 2_932_896  # The years 1 to 9999 of Python's dates, in days since 1970.
 
@@ -46,7 +48,43 @@ for _rank, _tags in enumerate(_TAGS_IN_ORDER, 1):
 
 
 @inline
-def is_well_formed(tag: int, size: int) -> bool:
+def is_decodable(data: U8, tag: int, at: int, end: int, tuple_ends: MutI64) -> bool:
+    """Whether `encoding.decode` takes this item. Tuples may be nested as deep as `tuple_ends` is long."""
+    depth = 0
+    while True:
+        if not _has_its_size(tag, end - at):
+            return False
+        if (tag == BIG_INT or tag == DECIMAL) and not _is_numeral(data, at, end, tag == DECIMAL):  # noqa: SIM109
+            return False
+        if tag != TUPLE:
+            at = end
+        elif depth < len(tuple_ends):
+            tuple_ends[depth] = end
+            depth += 1
+        else:
+            return False
+        while depth and at == tuple_ends[depth - 1]:
+            depth -= 1
+        if not depth:
+            return True
+        end = _part_end(data, at, tuple_ends[depth - 1])
+        if end > tuple_ends[depth - 1]:
+            return False
+        tag, at = signed(data[at]), at + _PART_HEAD
+
+
+@inline
+def _is_numeral(data: U8, at: int, end: int, may_have_point: bool) -> bool:
+    at += at < end and data[at] == _MINUS
+    digits = points = 0
+    for i in range(at, end):
+        digits += _ZERO <= data[i] <= _ZERO + 9
+        points += data[i] == _POINT
+    return 0 < digits <= _MOST_DIGITS and points <= may_have_point and digits + points == end - at
+
+
+@inline
+def _has_its_size(tag: int, size: int) -> bool:
     """Whether an item can have this tag, and a payload of this size."""
     if tag == TEXT or tag == BYTES or tag == TUPLE or tag == BIG_INT or tag == DECIMAL:  # noqa: SIM109
         return size >= 0
@@ -124,7 +162,7 @@ def _is_ordinary(data: U8, tag: int, at: int, end: int) -> bool:
     """Whether the item decodes to the usual type for its tag, with nothing replaced."""
     if tag == TEXT:
         return _is_utf8(data, at, end)
-    if not is_well_formed(tag, end - at):
+    if not _has_its_size(tag, end - at):
         return False
     if tag == DATE:
         return bool(_FIRST_DAY <= signed(load_word(data, at)) <= _LAST_DAY)

@@ -80,7 +80,9 @@ def add_counters(
         if len(new[1]) or len(new[2]):
             size, start = _add_until_full(held, mask, size, room, new, order, start, stop, first_origin, True)
         else:
-            size, start = _add_until_full(held, mask, size, room, new, order, start, stop, first_origin, False)
+            size, start = _add_until_full(
+                held, mask, size, room, new, order, start, stop, first_origin, False
+            )
         for i in range(size):
             counters[i] += seen[i]
         if size > capacity:

@@ -70,7 +70,8 @@ class CounterTable(PackedTable):
         # These hashes never leave the kernel. It takes its seed as it is, and Murmur is weak for small ones.
         seed = self.empty._seed | DEFAULT_SEED
         arguments = *self.bodies, sources, bounds, self.empty.capacity, seed
-        guess = self.bodies.bytes_of(len(sources)) + 32 * min(self.empty.capacity, self.bodies.nbytes)
+        guess = min(self.bodies.bytes_of(len(sources)), self.nbytes + 4 * self.bodies.bytes_of(len(bounds)))
+        guess += 32 * min(self.empty.capacity, self.bodies.nbytes)
         return Bodies.written_by(counter_bodies.combine_states, len(bounds) - 1, guess, *arguments)
 
     def count_sound(self) -> int:
@@ -171,8 +172,12 @@ def _values_at(columns: list[Values], rows: I64) -> Values:
     if len(columns) == 1 or _FEW * len(rows) > sum(map(len, columns)):
         if len(columns) == 1 or any(column.picks is not None for column in columns):
             return Values.concat(columns).take(rows)
-        data, offsets = Bodies.concat([Bodies(column.entries.data, column.entries.offsets) for column in columns])
-        return Values(Entries(np.concatenate([column.entries.tags for column in columns]), offsets, data), 0, rows)
+        data, offsets = Bodies.concat(
+            [Bodies(column.entries.data, column.entries.offsets) for column in columns]
+        )
+        return Values(
+            Entries(np.concatenate([column.entries.tags for column in columns]), offsets, data), 0, rows
+        )
     firsts = offsets_of(np.fromiter(map(len, columns), np.int64))
     ascending, positions = np.unique(rows, return_inverse=True)
     shares = np.split(ascending, np.searchsorted(ascending, firsts[1:-1]))

@@ -17,10 +17,9 @@ from beamsketch.sketches.body_steps import (
     copy_state,
     merge_totals,
     order_words,
+    read_form,
     read_integers,
-    read_number,
     row_at,
-    skip_totals,
     write_integers,
     write_number,
     write_words,
@@ -89,14 +88,6 @@ def _shape(empty: SecondMoment) -> tuple[int, int, int]:
 
 def _coefficients(empty: SecondMoment) -> U64:
     return row_coefficients(empty._seed, empty._depth)
-
-
-@inline
-def _open(data: U8, at: int) -> tuple[int, int, int]:
-    """The form of the state at `at`, its number of keys, and where its keys or counters begin."""
-    form, at = read_number(data, skip_totals(data, at))
-    size, at = read_number(data, at) if form == _EXACT else (0, at)
-    return form, size, at
 
 
 @inline
@@ -197,13 +188,13 @@ def _unite_counts(data: U8, offsets: I64, sources: I64, limit: int, held: Any, r
     """How many different keys the sources have, which go into `held`; or some number above the limit."""
     total = 0
     for source in sources:
-        form, keys, _ = _open(data, offsets[source])
+        form, keys, _ = read_form(data, offsets[source])
         if form != _EXACT:
             return limit + 1
         total += keys
     mask, size = clear_table(held[0], min(total, 2 * limit)), 0
     for source in sources:
-        _, keys, at = _open(data, offsets[source])
+        _, keys, at = read_form(data, offsets[source])
         read_integers(data, at + 8 * keys, keys, read)
         for i in range(keys):
             size = _add_exactly(held, mask, size, load_word(data, at + 8 * i), read[i])
@@ -218,7 +209,7 @@ def _unite_counters(
 ) -> None:
     counters[:] = 0
     for source in sources:
-        form, keys, at = _open(data, offsets[source])
+        form, keys, at = read_form(data, offsets[source])
         read_integers(data, at + 8 * keys, keys if form == _EXACT else len(counters), read)
         for i in range(keys):
             add_key(counters, width, coefficients, load_word(data, at + 8 * i), read[i])
@@ -234,7 +225,7 @@ def _sum_squares(
     read = np.empty(depth * width, np.int64)
     highs, lows = np.empty(depth, np.uint64), np.empty(depth, np.uint64)
     for state in range(len(forms)):
-        forms[state], keys, at = _open(data, offsets[state])
+        forms[state], keys, at = read_form(data, offsets[state])
         rows, size = (1, keys) if forms[state] == _EXACT else (depth, width)
         read_integers(data, at + 8 * keys, rows * size, read)
         for row in range(rows):
@@ -261,7 +252,7 @@ def _squares(integers: I64, start: int, size: int) -> tuple[Word, Word]:
 def _sort_keys(data: U8, offsets: I64, limit: int, out: MutU8) -> None:
     order, cursors = np.empty(limit, np.int64), np.empty(limit + 1, np.int64)
     for state in range(len(offsets) - 1):
-        _, size, at = _open(data, offsets[state])
+        _, size, at = read_form(data, offsets[state])
         if size > 1:
             order_words(data, at, size, order, cursors)
             for i in range(size):
