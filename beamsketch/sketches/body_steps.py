@@ -190,7 +190,7 @@ def skip_totals(data: U8, at: int) -> int:
 
 @inline
 def read_form(data: U8, at: int) -> tuple[int, int, int]:
-    """For a kind that lists hashes in form 0: the form of the state at `at`, their number, and what follows."""
+    """A state's form, its number of hashes (which only form 0 lists), and the next position."""
     form, at = read_number(data, skip_totals(data, at))
     size, at = read_number(data, at) if form == 0 else (0, at)
     return form, size, at
