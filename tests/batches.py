@@ -32,9 +32,21 @@ def answers(rng, metrics, size):
     }
     return [
         [
-            (*head, item, estimate, estimate, estimate, True, None, 9, 0, None, None)
+            (
+                *head,
+                item,
+                estimate,
+                estimate,
+                estimate + (not exact),
+                exact,
+                None,
+                9,
+                int(not exact),
+                None,
+                None,
+            )
             for item in (rng.sample("wxyz", rng.randint(1, 4)) if head[4] == "top" else [None])
-            for estimate in [float(rng.randrange(99))]
+            for estimate, exact in [(float(rng.randrange(99)), rng.random() > 0.02)]
         ]
         for head in heads
     ]

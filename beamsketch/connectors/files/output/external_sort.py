@@ -68,8 +68,13 @@ def _cut_into_blocks(form: CompactForm, table: pa.Table, order: Any, store: Loca
     ends, edges = np.cumsum(text_bytes(table)[order]), [0]
     while edges[-1] < len(order):
         edges.append(reach(ends, edges[-1], BLOCK_ROWS, BLOCK_BYTES))
-    # Each block gets buffers of its own, so that it can be pickled and freed apart from the others.
-    blocks = [_put(table.take(order[start:stop]), store) for start, stop in pairwise(edges)]
+    # Each block gets buffers of its own, so that it can be pickled and freed apart from the others. Taking
+    # one column at a time keeps that column in the processor's cache.
+    positions = [pa.array(order[start:stop]) for start, stop in pairwise(edges)]
+    columns = [[column.take(rows) for rows in positions] for column in table.columns]
+    blocks = [
+        _put(pa.table(block, schema=table.schema), store) for block in map(list, zip(*columns, strict=True))
+    ]
     return SortedRun(form, blocks, form.sort_columns(table, order[edges[:-1]]))
 
 
@@ -84,7 +89,7 @@ def _merged(form: CompactForm, runs: Sequence[SortedRun], store: LocalStore) -> 
     if len(runs) <= 1:
         yield from (form.adopt(store.take(block), own) for own, block in blocks)
         return
-    first_rows = concatenate([form.adopt(run.first_rows, run.form) for run in runs])
+    first_rows = concatenate([form.renumber(run.first_rows, run.form) for run in runs])
     held: list[pa.Table] = []
     room = STEP_BYTES
     for number in form.sort_order(first_rows).tolist():

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from beamsketch.connectors.files.output.columns import checked_batch, count_results
 from beamsketch.connectors.files.output.external_sort import SortedRun, merge_runs, sort_run
 from beamsketch.connectors.files.output.folder import StagedFolder
-from beamsketch.connectors.files.output.order import CompactForm, compact, unite
+from beamsketch.connectors.files.output.order import CompactForm, compact, concatenate
 from beamsketch.connectors.files.output.single_files import gather
 from beamsketch.connectors.files.output.writers import write_files
 from beamsketch.connectors.files.sketches.origin import PART_KEY, RowDigest, sketch_file_metadata
@@ -99,7 +99,8 @@ class _PartWriter:
         """Numbers the parts in the order of their first rows."""
         parts = [part for part in gathered[1] if part is not None]
         if written := [part for part in parts if part.path is not None]:
-            form, first_rows = unite([(part.form, part.first_row) for part in written])
+            form = CompactForm.union([part.form for part in written])
+            first_rows = concatenate([form.renumber(part.first_row, part.form) for part in written])
             paths = [written[number].path for number in form.sort_order(first_rows)]
         else:
             paths = [self._write_part(parts[0].form if parts else compact(if_empty)[0], [], None)]

@@ -11,7 +11,6 @@ from typing import TypeAlias
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from beamsketch._engine.description import DIGITS_KEY, Content, Description, encoded_description
 from beamsketch._errors import DataError
@@ -21,6 +20,7 @@ from beamsketch._values.arrow import numbers
 from beamsketch.connectors.files.output.cells import bytes_of, offsets_of
 from beamsketch.connectors.files.output.columns import WINDOW_NAMES, content_in, key_names
 from beamsketch.connectors.files.output.digits import digits_column, digits_metadata
+from beamsketch.connectors.files.output.radix_sort import sort_order
 
 LABEL_NAMES = ("metric", "column")
 LABEL_TYPE = pa.dictionary(pa.int32(), pa.string())
@@ -43,14 +43,16 @@ _Label: TypeAlias = tuple[int, str, str]
 class CompactForm:
     """How to sort compact tables, and to turn them back into batches.
 
-    A compact table lacks the columns that are all null, and has one number in place of `metric` and `column`.
-    That saves about a third of the memory and of the copying.
+    A compact table has one number in place of `metric` and `column`. It lacks the columns that are all null,
+    and those that `implied` lists. That saves about half of the memory and of the copying.
     """
 
     schema: pa.Schema
     """Of the rows as they are written, with the metadata that describes them."""
     labels: tuple[_Label, ...]
     """What the numbers stand for, in order."""
+    implied: dict[str, int | bool | str]
+    """For a column, the value that it has in every row, or the name of another column that it equals."""
 
     @classmethod
     def union(cls, forms: Sequence["CompactForm"]) -> "CompactForm":
@@ -69,7 +71,10 @@ class CompactForm:
             schema = schema.remove_metadata()  # No one job describes them all.
         elif described := list(filter(encoded_description, schemas)):
             schema = schema.with_metadata(described[0].metadata)
-        return cls(schema, tuple(sorted({label for form in forms for label in form.labels})))
+        labels = tuple(sorted({label for form in forms for label in form.labels}))
+        filled = [form for form in forms if form.labels] or forms  # A batch with no rows has no labels.
+        implied = set.intersection(*(set(form.implied.items()) for form in filled))
+        return cls(schema, labels, dict(implied))
 
     @property
     def content(self) -> Content:
@@ -80,7 +85,13 @@ class CompactForm:
         return [POSITION] if self.content == "rejects" else [*WINDOW_NAMES, *key_names(self.schema), _LABEL]
 
     def adopt(self, table: pa.Table, form: "CompactForm") -> pa.Table:
-        """A compact table of another form, with its metrics numbered as in this one."""
+        """A compact table of another form, as one of this form."""
+        for name in form.implied.keys() - self.implied.keys():
+            table = table.append_column(name, form._implied_column(table, name))
+        return self.renumber(table, form)
+
+    def renumber(self, table: pa.Table, form: "CompactForm") -> pa.Table:
+        """With its metrics numbered as in this form. That is all that sort columns need."""
         if form.labels == self.labels or _LABEL not in table.schema.names:
             return table
         renumbered = pa.array(map(self.labels.index, form.labels), pa.int32()).take(table[_LABEL])
@@ -88,28 +99,25 @@ class CompactForm:
 
     def sort_order(self, table: pa.Table) -> I64:
         """The positions of the rows in sorted order."""
-        keys = []
-        for name in self.sort_names:
-            if name in table.schema.names and not (name == _LABEL and len(self.labels) == 1):
-                column = _one_array(table[name])
-                if column.null_count:
-                    keys.append(column.is_valid())
-                keys.append(column.storage if isinstance(column, pa.ExtensionArray) else column)
-        if not keys or table.num_rows < 2:
-            return np.arange(table.num_rows)
-        names = list(map(str, range(len(keys))))
-        order = pc.sort_indices(pa.record_batch(keys, names), [(name, "ascending") for name in names])
-        return numbers(order).view(np.int64)
+        names = [name for name in self.sort_names if name != _LABEL or len(self.labels) > 1]
+        columns = [_one_array(table[name]) for name in names if name in table.schema.names]
+        return sort_order(columns, table.num_rows)
 
     def sort_columns(self, table: pa.Table, rows: I64) -> pa.Table:
         """Of those rows, just enough to sort them by."""
-        names = [name for name in self.sort_names if name in table.schema.names]
-        if not names:  # Rejects that have lost their positions stay in the order they came.
-            return pa.table({POSITION: pa.nulls(len(rows), pa.int64())})
-        return table.select(names).take(rows)
+        columns = {name: table[name].take(rows) for name in self.sort_names if name in table.schema.names}
+        # Rejects that have lost their positions stay in the order they came.
+        return pa.table(columns or {POSITION: pa.nulls(len(rows), pa.int64())})
+
+    def _implied_column(self, table: pa.Table, name: str) -> pa.Array:
+        value = self.implied[name]
+        if isinstance(value, str):
+            return _one_array(table[value])
+        return pa.repeat(pa.scalar(value, self.schema.field(name).type), table.num_rows)
 
     def expand(self, table: pa.Table) -> pa.RecordBatch:
         held = {name: _one_array(table[name]) for name in table.schema.names}
+        held |= {name: self._implied_column(table, name) for name in self.implied}
         columns = []
         for field in self.schema:
             if field.name in LABEL_NAMES and _LABEL in held:
@@ -167,7 +175,22 @@ def compact(batch: pa.RecordBatch) -> tuple[CompactForm, pa.Table]:
         if (digits := digits_column(batch)) is not None:
             columns[_DIGITS] = digits
     kept = {name: column for name, column in columns.items() if column.null_count < len(column)}
-    return CompactForm(schema, labels), pa.table(kept or columns)
+    implied = _implied_columns(kept) if batch.num_rows else {}
+    return CompactForm(schema, labels, implied), pa.table(
+        {name: kept[name] for name in kept if name not in implied} or columns
+    )
+
+
+def _implied_columns(columns: dict[str, pa.Array]) -> dict[str, int | bool | str]:
+    """Exact answers are common, and so are columns without missing values."""
+    implied: dict[str, int | bool | str] = {}
+    for name in ("lower", "upper"):
+        if name in columns and "estimate" in columns and columns[name].equals(columns["estimate"]):
+            implied[name] = "estimate"
+    for name in ("exact", "nulls"):
+        if name in columns and columns[name][1:].equals(columns[name][:-1]):
+            implied[name] = columns[name][0].as_py()
+    return implied
 
 
 def unite(parts: Sequence[tuple[CompactForm, pa.Table]]) -> tuple[CompactForm, pa.Table]:
