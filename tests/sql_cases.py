@@ -80,6 +80,13 @@ class SqlCases:
         assert final == [("a", "joined", 3), ("a", "z", 1)] == write(early, sessions=True)
         assert len(write(pane({"day": 9}, 0, "on_time", (0, 86_400)))) == 3
 
+    def test_the_sessions_of_a_batch_run_replace_those_within_and_round_them(self, write):
+        wide = pane({"wide": 2}, None, None, (0, 30))
+        narrow = pane({"x": 1}, None, None, (0, 10)) + pane({"y": 1}, None, None, (20, 30))
+        write(wide, sessions=True)
+        assert write(narrow, sessions=True) == [("a", "x", 1), ("a", "y", 1)]
+        assert write(wide, sessions=True) == [("a", "wide", 2)]
+
     def test_a_batch_run_and_the_same_again(self, cli, url, query):
         rows = exact.visits(random.Random(0), 200)
         write_jsonl("in.jsonl", rows)

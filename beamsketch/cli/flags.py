@@ -116,7 +116,7 @@ result_flags = _all_of(
             "--output",
             multiple=True,
             metavar="PATH",
-            help="A .jsonl, .csv, .tsv, .parquet or .html file, or a Kafka, SQL or BigQuery URL.",
+            help="A .jsonl, .csv, .tsv, .parquet or .html file, a folder/, or a Kafka, SQL or BigQuery URL.",
         ),
         click.option(
             "--output-format",

@@ -191,6 +191,31 @@ def test_a_write_that_runs_out_of_room_leaves_every_output_as_it_was(cli):
     }
 
 
+def test_folders_of_results_and_sketches_are_read_like_single_files(cli):
+    Path("in.csv").write_text("k,v\n" + "".join(f"{n % 50},{n % 7}\n" for n in range(400)))
+    line = "run in.csv --by k --distinct v --count v"
+    assert cli(f"{line} -o a.parquet --save-sketches s.parquet").status == 0
+    for _ in range(2):
+        outcome = cli(f"{line} -o out/ --save-sketches kept/ --rejects bad/")
+        assert (outcome.status, "100 result rows" in outcome.err) == (0, True)
+    order = [("k", "ascending"), ("metric", "descending")]
+    assert pq.read_table("out").sort_by(order) == pq.read_table("a.parquet")
+    assert pq.read_table("bad").num_rows == 0
+    assert cli.rows("rollup kept/") == cli.rows("rollup s.parquet")
+    assert cli("report out/ -o page.html").status == 0
+    cli("rollup kept s.parquet").assert_refused(2, "hold the same rows")
+    cli("rollup kept --save-sketches kept/").assert_refused(2, "holds the input")
+
+
+def test_a_failed_run_leaves_a_folder_as_it_was(cli):
+    Path("in.csv").write_text("v,n\na,1\n")
+    assert cli("run in.csv --count v -o out/").status == 0
+    earlier = {path: path.read_bytes() for path in Path("out").iterdir()}
+    cli("run in.csv --count n --weight v -o out/ -o new/").assert_refused(1, "line 2")
+    assert {path: path.read_bytes() for path in Path("out").iterdir()} == earlier
+    assert not Path("new").exists()
+
+
 def read_terminal(terminal, until):
     shown = b""
     while until not in shown:

@@ -1,4 +1,4 @@
-"""A stable sort by several Arrow columns, about five times as fast as Arrow's own sort by comparisons.
+"""A stable sort by several Arrow columns, faster on many rows than Arrow's own sort by comparisons.
 
 It is a most-significant-digit radix sort (Knuth, The Art of Computer Programming, volume 3, section 5.2.5).
 Each column in turn orders only the rows that the columns before it left tied.
@@ -43,10 +43,15 @@ def sort_order(columns: Sequence[pa.Array], rows: int) -> I64:
         return numbers(positions).view(np.int64)
     order, starts_group = np.arange(rows), np.zeros(rows + 1, np.uint8)
     starts_group[[0, rows]] = 1
+    words, spare_words, spare_order = (
+        np.empty(rows, np.uint64),
+        np.empty(rows, np.uint64),
+        np.empty_like(order),
+    )
     # Groups on the stack are disjoint and have two rows or more, and each takes three places.
-    scratch = *np.empty((2, rows), np.uint64), np.empty(rows, np.int64), np.empty(2 * rows + 3, np.int64)
+    stack = np.empty(3 * (rows // 2), np.int64)
     for key in keys:
-        _refine(*_as_arrays(key), order, starts_group, *scratch)
+        _refine(*_as_arrays(key), order, starts_group, words, spare_words, spare_order, stack)
         if starts_group.all():
             break
     return order
