@@ -25,7 +25,8 @@ from apache_beam.utils.windowed_value import WindowedValue
 
 from beamsketch._engine.groups import key_bytes
 from beamsketch._engine.windows import merges
-from beamsketch.transforms.windowing import ParDoInto, inherited_windows, interval
+from beamsketch.transforms.beam_private import ParDoInto
+from beamsketch.transforms.windowing import inherited_windows, interval
 
 _Window = tuple[int | None, int]
 """Start and end in microseconds. The global window has no start."""

@@ -13,8 +13,9 @@ from beamsketch._engine.result_batches import WindowStates
 from beamsketch._engine.results import COLUMNS_AFTER_KEYS, WINDOW_COLUMNS
 from beamsketch._errors import UsageError
 from beamsketch.transforms.arrow_batches import ArrowBatch
+from beamsketch.transforms.beam_private import ParDoInto
 from beamsketch.transforms.schemas import row_type, to_beam_row
-from beamsketch.transforms.windowing import ParDoInto, interval
+from beamsketch.transforms.windowing import interval
 
 Output: TypeAlias = Literal["rows", "arrow"]
 

@@ -6,12 +6,10 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, Optional
 
 import apache_beam as beam
-from apache_beam.typehints.row_type import RowTypeConstraint
-from apache_beam.typehints.schemas import named_fields_from_element_type
-from apache_beam.typehints.typehints import get_concrete_type_from_nullable, is_nullable, normalize
 from apache_beam.utils.timestamp import Timestamp
 
 from beamsketch._engine.results import WINDOW_COLUMNS, key_columns
+from beamsketch.transforms.beam_private import row_hint, schema_fields, without_optional
 
 _SIMPLE_TYPES = {"str": str, "bytes": bytes, "bool": bool, "int": int, "float": float}
 _CAST_TO = {"text": str, "int": int, "float": float}
@@ -26,32 +24,23 @@ def key_fields(by: Sequence[str]) -> list[str]:
     )
 
 
-def input_fields(pcollection: Any) -> dict[str, Any]:
-    """Empty where the elements have no schema."""
-    try:
-        return dict(named_fields_from_element_type(pcollection.element_type))
-    except (TypeError, ValueError):
-        return {}
-
-
 def key_types(pcollection: Any, by: Sequence[str], casts: Mapping[str, str]) -> list[Any]:
     """What the input's schema or a cast says of each key. Where neither speaks, any type.
 
     That is spelt `Hashable`, since Beam gives `Any` a schema that its runners in Java cannot read.
     """
-    known = input_fields(pcollection)
+    known = schema_fields(pcollection)
     return [_CAST_TO[casts[name]] if name in casts else _simple_type(known.get(name, Any)) for name in by]
 
 
 def _simple_type(hint: Any) -> Any:
-    hint = normalize(hint)
-    hint = get_concrete_type_from_nullable(hint) if is_nullable(hint) else hint
+    hint = without_optional(hint)
     return _SIMPLE_TYPES.get(getattr(hint, "__name__", "").rstrip("0123456789_"), Hashable)
 
 
 def row_type(keys: Mapping[str, Any], tail: Mapping[str, type]) -> Any:
     fields: dict[str, Any] = {**dict.fromkeys(WINDOW_COLUMNS, Timestamp), **keys, **tail}
-    return RowTypeConstraint.from_fields(
+    return row_hint(
         [
             # Beam reads `Optional`, and not every `X | None`.
             (name, hint if name in tail and name not in _OPTIONAL else Optional[hint])  # noqa: UP045

@@ -20,9 +20,10 @@ from beamsketch._engine.windows import Given, Periodic, Sessions, Windows, slide
 from beamsketch._errors import DataError, UsageError
 from beamsketch.sketches.table import table_from_stored
 from beamsketch.transforms.arrow_batches import ArrowBatch
+from beamsketch.transforms.beam_private import schema_fields
 from beamsketch.transforms.local_shuffle import local_store
 from beamsketch.transforms.present import RowForm, checked_output, described, description_of, present
-from beamsketch.transforms.schemas import input_fields, key_fields, key_types, row_type, to_beam_row
+from beamsketch.transforms.schemas import key_fields, key_types, row_type, to_beam_row
 from beamsketch.transforms.shuffle import Carrier, MergePartials, Partial, in_global_window
 from beamsketch.transforms.sketch_rows import as_mapping, from_arrow, from_records, window_of
 from beamsketch.transforms.windowing import CalendarWindows, into_global_window, read_windows, to_window_fn
@@ -119,9 +120,9 @@ class ExtractEstimates(beam.PTransform):
         if (description := description_of(stored)) is not None:
             batches = stored | beam.FlatMap(_estimates).with_output_types(ArrowBatch)
             return described(batches, "results", description)
-        names = [name for name in input_fields(stored) if name not in (*WINDOW_COLUMNS, *SKETCH_COLUMNS)]
+        names = [name for name in schema_fields(stored) if name not in (*WINDOW_COLUMNS, *SKETCH_COLUMNS)]
         keys = dict(zip(names, key_types(stored, names, {}), strict=True))
-        output_type = row_type(keys, RESULT_COLUMNS) if input_fields(stored) else Any
+        output_type = row_type(keys, RESULT_COLUMNS) if schema_fields(stored) else Any
         return stored | beam.FlatMap(_estimates).with_output_types(output_type)
 
 

@@ -10,11 +10,11 @@ from typing import Any
 import apache_beam as beam
 import numpy as np
 from apache_beam.transforms import window as beam_window
-from apache_beam.transforms.core import Windowing
 from apache_beam.utils.timestamp import Duration, Timestamp
 
 from beamsketch._engine.windows import Given, Periodic, Sessions, Whole, Windows, parse_windows, slides
 from beamsketch._errors import UsageError, suggest
+from beamsketch.transforms.beam_private import ParDoInto
 
 _KEYS = ("size", "every", "session_gap")
 
@@ -111,23 +111,3 @@ def interval(start: int | None, end: int | None) -> Any:
     if start is None:
         return beam_window.GlobalWindow()
     return beam_window.IntervalWindow(Timestamp(micros=start), Timestamp(micros=end))
-
-
-class ParDoInto(beam.ParDo):
-    """A ParDo whose DoFn yields each value in a window of `window_fn`, as `WindowInto` itself does."""
-
-    def __init__(
-        self,
-        window_fn: Any,
-        fn: Any,
-        *side_inputs: Any,
-        lateness_micros: int = 0,
-        combiner: str | None = None,
-    ) -> None:
-        super().__init__(fn, *side_inputs)
-        self._windowing = Windowing(
-            window_fn, timestamp_combiner=combiner, allowed_lateness=Duration(micros=lateness_micros)
-        )
-
-    def get_windowing(self, inputs: Any) -> Any:
-        return self._windowing

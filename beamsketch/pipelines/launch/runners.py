@@ -21,6 +21,7 @@ from beamsketch.pipelines.launch.local_options import refuse_unknown
 from beamsketch.pipelines.launch.readiness import require_ready
 from beamsketch.pipelines.launch.runner_options import IN_PROCESS, choose_runner, is_embedded
 from beamsketch.pipelines.launch.wheel import build_wheel, extras_for
+from beamsketch.transforms.beam_private import without_advice_on_workers
 from beamsketch.transforms.shuffle import NAMESPACE
 
 _LOG = logging.getLogger(__name__)
@@ -62,8 +63,8 @@ class Engine:
 
     def run(self, pipeline: Any) -> dict[str, int]:
         """Our Beam counters, summed over all steps."""
-        with _own_errors(), _without_advice_on_workers():
-            with self._package_staged(pipeline._options):
+        with _own_errors(), without_advice_on_workers():
+            with self._package_staged(pipeline.options):
                 result = pipeline.run()
             if self.is_dry_run:
                 raise DryRun("The job graph was built and checked. Nothing was run.")
@@ -105,24 +106,6 @@ class Engine:
 def _names_own_image(options: Any) -> bool:
     given = options.get_all_options()
     return any(given[name] for name in ("sdk_container_image", "setup_file", "environment_config"))
-
-
-@contextlib.contextmanager
-def _without_advice_on_workers() -> Iterator[None]:
-    """Beam warns that threads gain nothing in its in-memory mode.
-
-    Ours do, since the kernels release the GIL.
-    """
-
-    def keep(record: logging.LogRecord) -> bool:
-        return "direct_running_mode" not in str(record.msg)
-
-    logger = logging.getLogger(FnApiRunner.__module__)
-    logger.addFilter(keep)
-    try:
-        yield
-    finally:
-        logger.removeFilter(keep)
 
 
 @contextlib.contextmanager
