@@ -53,3 +53,9 @@ def test_faults(load, write):
         load(write(visits()), "user_id")
     with pytest.raises(DataError, match="cannot be read as Avro"):
         load(write(visits()[:-30]), "n")
+
+
+@pytest.mark.parametrize("codec", ["null", "deflate", "bzip2", "snappy", "xz", "zstandard"])
+def test_every_codec_in_the_specification(load, write, codec):
+    loaded = load(write(visits(codec, count=99)), "n", split_bytes=300)
+    assert loaded.rows == [(n,) for n in range(1, 100)]
