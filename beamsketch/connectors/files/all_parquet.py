@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from beamsketch.connectors.files.batch import RawBatch
-from beamsketch.connectors.files.parquet.reader import Parquet, _fields, _opened
+from beamsketch.connectors.files.parquet.reader import Parquet, _fields, _opened, record_batches
 from beamsketch.connectors.files.split import InputFile, Progress, Split
 
 _NESTED_ROWS = 1 << 14
@@ -41,7 +41,7 @@ class NestedParquet:
     def batches(self, split: Split, progress: Progress) -> Iterator[RawBatch]:
         with _opened(split.file) as source:
             reader = pq.ParquetFile(source, coerce_int96_timestamp_unit="us", page_checksum_verification=True)
-            parts = reader.iter_batches(_NESTED_ROWS, columns=list(self.nested), use_threads=False)
+            parts = record_batches(reader, _NESTED_ROWS, range(reader.num_row_groups), list(self.nested))
             # As at the top level, the old INT96 type records no time zone, and its writers mean UTC.
             instants = {column.path for column in reader.schema if column.physical_type == "INT96"}
             waiting: list[pa.RecordBatch] = []

@@ -81,3 +81,18 @@ def test_no_rows_and_damage(load, write, tmp_path):
     for damaged in (whole[:-9], whole[:500] + b"????" + whole[504:]):
         with pytest.raises(DataError, match="input cannot be read as Parquet"):
             load(write(damaged), "a")
+
+
+@pytest.mark.parametrize("codec", ["none", "snappy", "gzip", "brotli", "lz4", "zstd"])
+def test_every_codec_that_is_written_today(load, tmp_path, codec):
+    pq.write_table(pa.table({"n": range(100)}), tmp_path / "input", compression=codec)
+    assert load(tmp_path / "input", "n").rows == [(n,) for n in range(100)]
+
+
+@pytest.mark.parametrize("kind", [pa.string(), pa.dictionary(pa.int32(), pa.string())], ids=str)
+def test_a_text_field_with_few_values_in_a_struct_across_row_groups(load, tmp_path, kind):
+    plans = [f"plan {n % 3 + n // 1000}" for n in range(3000)]
+    users = pa.StructArray.from_arrays([pa.array(plans).cast(kind)], ["plan"])
+    pq.write_table(pa.table({"user": users, "plan": plans}), tmp_path / "input", row_group_size=1000)
+    assert load(tmp_path / "input", "user.plan", "plan").rows == [(plan, plan) for plan in plans]
+    assert load(tmp_path / "input", reads_all_columns=True).rows == [(plan, plan) for plan in plans]

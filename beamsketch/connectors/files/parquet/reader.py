@@ -79,7 +79,9 @@ class Parquet:
         }
         rows = sum(metadata.row_group(group).num_rows for group in groups)
         row_bytes = {path: sum(c.total_uncompressed_size for c in chunks[path]) / rows for path in chunks}
-        dictionaries = [path for path in chunks if _is_dictionary_encoded(chunks[path], row_bytes[path])]
+        # Inside a struct, Arrow fails if a batch needs two dictionaries, as when a writer starts another.
+        top_level = dict.fromkeys(path[0] for path in self.paths.values() if len(path) == 1)
+        dictionaries = [path for path in top_level if _is_dictionary_encoded(chunks[path], row_bytes[path])]
         reader = pq.ParquetFile(
             source,
             metadata=with_large_strings(metadata),
@@ -93,7 +95,7 @@ class Parquet:
             page_checksum_verification=True,
         )
         size = max(min(BATCH_ROWS, int(_BATCH_BYTES / (1 + sum(row_bytes.values())))), 1)
-        for batch in reader.iter_batches(size, groups, list(chunks), use_threads=False):
+        for batch in record_batches(reader, size, groups, list(chunks)):
             columns = {}
             for name, (column, *fields) in self.paths.items():
                 array = pc.struct_field(batch.column(column), fields) if fields else batch.column(column)
@@ -104,6 +106,24 @@ class Parquet:
                 is_instant = chunks[dotted[name]][0].physical_type == "INT96"
                 columns[name] = array.view(pa.timestamp("us", "UTC")) if is_instant else array
             yield batch.num_rows, columns
+
+
+def record_batches(
+    reader: pq.ParquetFile, size: int, groups: Sequence[int], columns: list[str]
+) -> Iterator[pa.RecordBatch]:
+    """Batches of up to `size` rows, which span row groups unless Arrow would fail at that.
+
+    It does for a dictionary inside a struct or a list, which the Arrow schema in a footer may ask for.
+    """
+    kinds = reader.schema_arrow.types
+    is_apart = any(pa.types.is_nested(kind) and _holds_dictionary(kind) for kind in kinds)
+    for run in [[group] for group in groups] if is_apart else [groups]:
+        yield from reader.iter_batches(size, run, columns, use_threads=False)
+
+
+def _holds_dictionary(kind: pa.DataType) -> bool:
+    inner = (kind.field(at).type for at in range(kind.num_fields))
+    return pa.types.is_dictionary(kind) or any(map(_holds_dictionary, inner))
 
 
 def _is_dictionary_encoded(chunks: list[pq.ColumnChunkMetaData], row_bytes: float) -> bool:
