@@ -47,6 +47,11 @@ class Spans:
     def kinds_of(self, slot: int) -> NDArray[np.uint8]:
         return self.kinds[slot * self.capacity :][: self.size]
 
+    def source(self, slot: int, row: int) -> bytes:
+        """One cell as it is written, with its escapes."""
+        start, stop = self.bounds[2 * (slot * self.capacity + row) :][:2]
+        return self.data[start:stop].tobytes()
+
     def longest(self, slot: int, kind: int) -> int:
         """The size in bytes of a column's longest cell of one kind."""
         bounds = self.bounds[2 * slot * self.capacity :][: 2 * self.size]

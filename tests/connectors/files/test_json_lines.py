@@ -116,3 +116,14 @@ def test_a_key_beyond_the_search_can_be_declared(load, write, monkeypatch):
 def test_a_json_document_is_told_how_to_become_lines(load, write, text):
     with pytest.raises(DataError, match="jq -c"):
         load(write(text), "v")
+
+
+@pytest.mark.parametrize(
+    ("text", "half"),
+    [(r"a\ud83d", r"\ud83d"), (r"\ud83d\ude00\uDE00", r"\uDE00"), (r"\\ud800\ud83dx", r"\ud83d")],
+)
+def test_an_unpaired_escape_is_named(load, write, text, half):
+    (reject,) = load(write(f'{{"u":"{text}"}}'), "u").rejects
+    assert f"the escape {half} is unpaired" in reject.reason
+    assert "--encoding" not in reject.reason
+    assert len(load(write(f'{{"u":"{text.replace(half, "")}"}}'), "u").rows) == 1

@@ -6,6 +6,7 @@ type, and rounds integers beyond 64 bits. `python -m benchmarks readers` compare
 
 import itertools
 import json
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -30,6 +31,9 @@ from beamsketch.connectors.files.spans import (
     TEXT,
     Spans,
 )
+
+# A pair of surrogates, or a surrogate alone (the group), or any other escape.
+_ESCAPE = re.compile(rb"\\ud[89ab]..\\ud[c-f]..|(\\ud[89a-f]..)|\\.", re.IGNORECASE)
 
 
 class JsonScanner:
@@ -83,7 +87,10 @@ class JsonScanner:
         if NESTED in found:
             for row in np.flatnonzero(kinds == NESTED).tolist():
                 faults.setdefault(row, f"column {name!r}: {NESTED_REASON}")
-        texts = spans.texts(slot, name, faults)
+        undecoded: Faults = {}
+        texts = spans.texts(slot, name, undecoded)
+        for row, reason in undecoded.items():
+            faults.setdefault(row, _unpaired_escape(name, spans.source(slot, row)) or reason)
         scalars = {kind for kind in found if kind >= TEXT}
         if not scalars:
             return pa.nulls(len(texts))
@@ -112,6 +119,17 @@ class JsonScanner:
                     int(text) if kind == INTEGER else float(text) if kind == FRACTION else text == "true"
                 )
         return cells
+
+
+def _unpaired_escape(name: str, source: bytes) -> str | None:
+    """The reason why a string is not text, if it is an escape for half a character. No encoding mends it."""
+    half = next((escape[1] for escape in _ESCAPE.finditer(source) if escape[1]), None)
+    if half is None:
+        return None
+    return (
+        f"column {name!r}: the escape {half.decode()} is unpaired: it is half of a character such as an "
+        "emoji, which the writer cut in two; remove it, or add its other half"
+    )
 
 
 def _explain(line: bytes, status: int) -> str:
