@@ -1,9 +1,10 @@
 """Reads a job file, overrides it with command-line flags, and explains any mistakes in the result."""
 
+import codecs
 import os
 import re
 import typing
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 from urllib.parse import quote
 
@@ -16,6 +17,8 @@ from beamsketch.sketches.base import KINDS
 
 _Model = TypeVar("_Model", bound=BaseModel)
 _MOST_BYTES = 1 << 20  # Far more than any job needs: a larger file is probably data, given by mistake.
+_MOST_TABS = 200  # The file is parsed once more for each tab that is replaced.
+_BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _PATH_KEYS = ("rejects", "save_sketches", "export_datasketches")
 
 
@@ -58,12 +61,14 @@ def read_job_file(path: str) -> dict[str, Any]:
             content = file.read(_MOST_BYTES + 1)
         if len(content) > _MOST_BYTES:
             raise UsageError(f"{path} is too large to be a job file")
-        settings = yaml.load(content, _Loader)
+        settings = _load(content)
     except OSError as error:
         raise UsageError(f"cannot read the job file {path}: {error.strerror}") from error
     except yaml.MarkedYAMLError as error:
+        if error.context == "while scanning a simple key":  # The parser notices only on the next line.
+            error.problem_mark = error.context_mark
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        raise UsageError(f"{path}{line}: {error.problem}") from error
+        raise UsageError(f"{path}{line}: {_in_plain_words(error)}") from error
     except (yaml.YAMLError, RecursionError, ValueError) as error:
         raise UsageError(f"{path} is not YAML in UTF-8 or UTF-16: {str(error).splitlines()[0]}") from error
     if not isinstance(settings, dict):
@@ -78,6 +83,54 @@ def read_job_file(path: str) -> dict[str, Any]:
         if isinstance(section, dict) and key in section:
             section[key] = _from_folder(os.path.dirname(path), section[key])
     return settings
+
+
+def _load(content: bytes) -> Any:
+    is_utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    text = content.decode("utf-16" if is_utf16 else "utf-8-sig")
+    for _ in range(_MOST_TABS):
+        try:
+            return yaml.load(text, _Loader)
+        except yaml.MarkedYAMLError as error:
+            before, after = _line_at(error)
+            if not after.startswith("\t") or (not before.strip() and after.strip()[:1] not in ("", "#")):
+                raise
+            # YAML allows a tab between words and before a comment or a line end, but PyYAML does not.
+            at = error.problem_mark.index if error.problem_mark else 0
+            text = text[:at] + re.sub(r"^[ \t]+", " ", text[at:])
+    return yaml.load(text, _Loader)
+
+
+def _line_at(error: yaml.MarkedYAMLError) -> tuple[str, str]:
+    """The text of the line with the mistake: before the place where the parser stopped, and from there on."""
+    mark = error.problem_mark
+    if mark is None or mark.buffer is None:
+        return "", ""
+    line = mark.buffer[mark.pointer - mark.column :]
+    return line[: mark.column], re.split(r"[\r\n\0]", line[mark.column :])[0]
+
+
+def _in_plain_words(error: yaml.MarkedYAMLError) -> str:
+    """The cause and the remedy for the usual slips of typing, and else the parser's own words."""
+    before, after = _line_at(error)
+    problem, context = error.problem or "", error.context or ""
+    if after.startswith("\t"):
+        return "there is a tab, and YAML is indented with spaces only. Replace each tab with spaces"
+    if "\xa0" in before + after:
+        return "there is a no-break space, as in text copied from a web page. Type a plain space for it"
+    if "double-quoted" in context and "escape" in problem:
+        return "a backslash starts an escape between double quotes. Put the value in single quotes"
+    if "alias" in context + problem or "cannot start any token" in problem:
+        first = "*" if "alias" in context + problem else after[:1]
+        return f"{problem}. Put a value that starts with {first} in single quotes"
+    if context == "while scanning a simple key":
+        return "a key needs a colon and then a space after it"
+    if problem.startswith("mapping values are not allowed"):
+        return (
+            "a key cannot start here. Line it up with the keys beside it, put a space after the colon of "
+            "each key, and put a value that holds ': ' in single quotes"
+        )
+    return problem
 
 
 def _from_folder(folder: str, path: Any) -> Any:
@@ -137,9 +190,25 @@ def validate(model: type[_Model], settings: Mapping[str, Any], file: str | None 
     try:
         return model.model_validate(settings)
     except ValidationError as error:
+        for each in error.errors():
+            # A word such as TRUE or yes is text, which may name a column, except where a boolean is wanted.
+            word = each["input"].lower() if isinstance(each["input"], str) else ""
+            if each["type"] == "bool_type" and word in _BOOLEANS:
+                return validate(model, _with_value(settings, each["loc"], _BOOLEANS[word]), file)
         # A mistyped key is reported as both unknown and missing. The unknown one makes the clearer message.
         fault = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
         raise UsageError(f"{file}: " * (file is not None) + _describe(model, fault)) from error
+
+
+def _with_value(settings: Any, location: Sequence[int | str], value: Any) -> Any:
+    """A copy of the settings with `value` at `location`."""
+    if not location:
+        return value
+    key, *below = location
+    if isinstance(key, str):
+        return {**settings, key: _with_value(settings[key], below, value)}
+    items = settings if isinstance(settings, list | tuple) else [settings]
+    return [_with_value(item, below, value) if at == key else item for at, item in enumerate(items)]
 
 
 def _describe(model: type[BaseModel], fault: Mapping[str, Any]) -> str:
