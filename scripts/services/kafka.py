@@ -98,16 +98,13 @@ class Kafka(Service):
             "ssl.keystore.location": self.folder / "keys.p12",
             "ssl.keystore.password": self.password,
             "log.dirs": self.folder / "data",
-            # Replayed records carry old timestamps, which retention would take for expired.
-            "log.retention.ms": -1,
+            # The rest are sizes, for one small broker. How it behaves is left to Kafka's defaults.
             "log.cleaner.dedupe.buffer.size": 2**21,
-            "auto.create.topics.enable": "false",
             "offsets.topic.replication.factor": 1,
             "offsets.topic.num.partitions": 1,
             "transaction.state.log.replication.factor": 1,
             "transaction.state.log.min.isr": 1,
             "transaction.state.log.num.partitions": 1,
-            "group.initial.rebalance.delay.ms": 0,
             "num.network.threads": 1,
             "num.io.threads": 2,
         }

@@ -52,7 +52,7 @@ class Postgres(Service):
             self._data.unlink(missing_ok=True)
             self._data.symlink_to(data)
         place = ["-D", str(self._data.resolve()), "-h", HOST, "-p", port, "-k", ""]
-        self.server.start([programs / "postgres", *place, "-F"], cwd="/", **account)
+        self.server.start([programs / "postgres", *place], cwd="/", **account)
         probe = [str(programs / "pg_isready"), "--quiet", "-h", HOST, "-p", port]
         self.server.wait_until(lambda: subprocess.call(probe) == 0)
 

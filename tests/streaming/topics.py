@@ -7,6 +7,13 @@ from dataclasses import dataclass
 from confluent_kafka import Producer, TopicPartition
 from confluent_kafka.admin import AdminClient, NewTopic
 
+from tests.streaming.engines import eventually
+
+
+def topic_names(address):
+    admin = AdminClient({"bootstrap.servers": address})
+    return set(admin.list_topics(timeout=60).topics)
+
 
 @dataclass(frozen=True)
 class Topic:
@@ -14,11 +21,23 @@ class Topic:
     name: str
 
     @classmethod
-    def create(cls, address):
-        name = f"topic-{uuid.uuid4().hex[:8]}"
+    def create(cls, address, partitions=3, name=None, config=None):
+        name = name or f"topic-{uuid.uuid4().hex[:8]}"
         admin = AdminClient({"bootstrap.servers": address})
-        admin.create_topics([NewTopic(name, 3)])[name].result(60)
+        # Some tests send records with old timestamps, which retention would take for expired.
+        config = {"retention.ms": "-1", **(config or {})}
+        admin.create_topics([NewTopic(name, partitions, config=config)])[name].result(60)
+        eventually(lambda: name in topic_names(address))
         return cls(address, name)
+
+    def delete(self):
+        admin = AdminClient({"bootstrap.servers": self.address})
+        admin.delete_topics([self.name])[self.name].result(60)
+        eventually(lambda: self.name not in topic_names(self.address))
+
+    def make_again(self, partitions):
+        self.delete()
+        self.create(self.address, partitions, self.name)
 
     def forget_before_offset(self, offset):
         admin = AdminClient({"bootstrap.servers": self.address})
