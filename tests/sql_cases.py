@@ -1,10 +1,12 @@
-"""What a SQL sink must do on any database. A subclass provides the fixtures `url` and `query`."""
+"""What a SQL sink must do on any database. A subclass provides the fixtures `url`, `query` and `execute`."""
 
+import contextlib
 import random
 from pathlib import Path
 
 import pytest
 
+from beamsketch._errors import DataError, UsageError
 from beamsketch.connectors.files.output.columns import schema_of
 from beamsketch.connectors.sql.table import SqlTable
 from tests import exact
@@ -12,6 +14,7 @@ from tests.batches import batch_of
 from tests.running import write_jsonl
 
 COLUMNS = schema_of("results", ["site"])
+SQL_TYPES = {"string": "text", "double": "float8", "int64": "bigint", "bool": "boolean"}
 YEAR_1, YEAR_10000 = -62_135_596_800, 253_402_300_800
 
 
@@ -24,7 +27,25 @@ def pane(items, number, timing, window=(0, 60), site="a"):
     ]
 
 
+def declared(time="timestamptz", site="text", item="text"):
+    """The columns of a table that someone makes by hand."""
+    return (
+        f'window_start {time}, window_end {time}, site {site}, metric text, "column" text, item {item}, '
+        + ", ".join(f'"{field.name}" {SQL_TYPES[str(field.type)]}' for field in list(COLUMNS)[6:])
+    )
+
+
 class SqlCases:
+    @pytest.fixture
+    def made(self, execute, request):
+        """Runs statements, and only then gives `write`."""
+
+        def run(statements):
+            execute(statements)
+            return request.getfixturevalue("write")
+
+        return run
+
     @pytest.fixture
     def write(self, url, query):
         sink = SqlTable(url)
@@ -106,3 +127,53 @@ class SqlCases:
         )
         assert cli("run in.jsonl --top v --config job.yaml").status == 0
         assert [(row[hostile], row["item"]) for row in query("odd %s")] == [(hostile, "a\\x00b")]
+
+    def test_keys_that_look_alike_are_replaced_apart(self, write):
+        sites = [None, "", "NULL", "a", "A", "a ", "a,", "a'", 'a"', "7", "07"]
+        for site in sites:
+            write(pane({"x": 1}, 0, "early", site=site))
+        for done, site in enumerate(sites, 1):
+            stored = write(pane({"x": 2}, 1, "on_time", site=site))
+            assert sorted(estimate for _, _, estimate in stored) == [1] * (len(sites) - done) + [2] * done
+
+    @pytest.mark.parametrize("name", ["rowid", "_rowid_", "oid"])
+    def test_a_key_may_have_the_name_of_a_row_id(self, url, query, name):
+        with contextlib.closing(SqlTable(url)) as sink:
+            for window, number in (((0, 60), 0), ((600, 660), 0), ((600, 660), 1)):
+                sink.write(batch_of(pane({"x": number + 1}, number, "early", window), [name]))
+        assert sorted(row["estimate"] for row in query("beamsketch")) == [1, 2]
+
+    def test_a_key_in_a_column_of_integers_is_replaced(self, made):
+        write = made(f"CREATE TABLE beamsketch ({declared(site='integer')})")
+        write(pane({"x": 1}, 0, "early", site="7"))
+        assert write(pane({"x": 2}, 1, "early", site="7")) == [(7, "x", 2)]
+
+    @pytest.mark.parametrize(
+        ("columns", "phrase"),
+        [(declared(site="float8"), "Make it text"), (declared() + ", tenant int DEFAULT 1", "tenant")],
+    )
+    def test_a_table_in_which_panes_would_be_mixed_up_is_refused(self, url, execute, columns, phrase):
+        execute(f"CREATE TABLE beamsketch ({columns})")
+        with pytest.raises(UsageError, match=phrase) as raised:
+            SqlTable(url).check(COLUMNS)
+        assert "?table=NAME" in str(raised.value)
+        SqlTable(f"{url}?table=another").check(COLUMNS)
+        execute(f"DROP TABLE beamsketch; CREATE TABLE beamsketch ({declared(site='text')})")
+        SqlTable(url).check(COLUMNS)
+
+    def test_a_view_that_takes_no_rows_is_refused_at_the_start(self, url, execute):
+        execute(f"CREATE TABLE base ({declared()}); CREATE VIEW beamsketch AS SELECT DISTINCT * FROM base")
+        with pytest.raises(DataError, match="view"):
+            SqlTable(url).check(COLUMNS)
+
+    def test_a_stream_goes_on_past_rows_that_the_table_refuses_and_a_batch_job_fails(self, made, caplog):
+        write = made(f"CREATE TABLE beamsketch ({declared()}, CHECK (length(item) < 5))")
+        write(pane({"old": 1}, 0, "early"))
+        items = {"x": 5, "too long": 4, "y": 3, "longer still": 2, "z": 1}
+        expected = [("a", "x", 5), ("a", "y", 3), ("a", "z", 1)]
+        assert write(pane(items, 1, "on_time")) == expected
+        assert "Left 2 result rows out of the table 'beamsketch'" in caplog.text
+        assert "too long" in caplog.text
+        with pytest.raises(DataError, match=r"(?i)check constraint"):
+            write(pane(items, None, None))
+        assert write([]) == expected

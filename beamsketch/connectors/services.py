@@ -4,6 +4,7 @@ Each takes sorted batches of results, and may be given the same rows again after
 """
 
 import abc
+import logging
 from typing import Any
 
 import apache_beam as beam
@@ -11,6 +12,9 @@ import pyarrow as pa
 
 from beamsketch._errors import DataError
 from beamsketch.connectors.files.output.columns import key_names, schema_of
+from beamsketch.transforms.shuffle import NAMESPACE
+
+_LOG = logging.getLogger(__name__)
 
 
 class ServiceSink(abc.ABC):
@@ -68,3 +72,20 @@ def require_results(schema: pa.Schema) -> None:
         raise DataError(
             f"a database or topic takes the columns of results, and a batch has {', '.join(schema.names)}"
         )
+
+
+def is_from_stream(batch: pa.RecordBatch) -> bool:
+    """A stream cannot be run again without a row that its sink refuses, so it must go on past that row."""
+    return bool(batch["timing"].null_count < batch.num_rows)
+
+
+def report_left_out(rows: int, sink: str, first_row: object, reason: str) -> None:
+    """Counts and logs result rows that a sink will never take."""
+    beam.metrics.Metrics.counter(NAMESPACE, "result_rows_left_out").inc(rows)
+    _LOG.warning(
+        "Left %s out of %s: %.500s. The first: %.500s",
+        "a result row" if rows == 1 else f"{rows:,} result rows",
+        sink,
+        " ".join(reason.split()).rstrip("."),
+        first_row,
+    )

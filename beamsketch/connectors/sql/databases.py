@@ -1,20 +1,23 @@
-"""How SQLite and PostgreSQL differ: in connecting, locking, types and times."""
+"""How SQLite and PostgreSQL differ: in connecting, locking, catalogs, errors, types and times."""
 
 import abc
 import contextlib
 import json
+import logging
 import os
 import re
 import sqlite3
 import zlib
 from collections.abc import Iterator, Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 from urllib.parse import parse_qsl, quote, unquote, urlencode
 
 import numpy as np
 
 from beamsketch._engine.clock import format_time
 from beamsketch._errors import UsageError, needing_extra
+
+_LOG = logging.getLogger(__name__)
 
 SQL_URL = re.compile(r"(sqlite|postgres|postgresql)(\+\w+)?://")
 _SERVER = r"(\[[^]]*\]|[^@/:,]*)(:\d*)?"
@@ -26,11 +29,68 @@ _POSTGRES_FORM = (
 )
 
 
+_TRANSIENT_SQLSTATES = (
+    "08",  # The connection failed.
+    "25006",  # The server is read-only, as the former primary is after a failover.
+    "25P03",  # idle_in_transaction_session_timeout
+    "25P04",  # transaction_timeout
+    "40",  # A deadlock, or a failure to serialize.
+    "53",  # The server is short of disk, memory or connections.
+    "55006",  # The object is in use.
+    "55P03",  # lock_timeout
+    "57",  # statement_timeout, idle_session_timeout, a cancelled query or a shutdown.
+    "58",  # An error of input or output.
+)
+"""Whole codes and classes of codes, from the appendix "PostgreSQL Error Codes" of its manual."""
+_ROW_SQLSTATES = (
+    "22",  # A value does not fit its column's type, or the database's encoding.
+    "23",  # A constraint is violated, or no partition takes the row.
+    "44",  # A view's CHECK OPTION is violated.
+    "54000",  # A value is too large for an index.
+    "P0001",  # A trigger raised an exception.
+)
+
+_POSTGRES_COLUMNS = """
+SELECT attname,
+    attidentity <> '' OR attgenerated <> '' OR coalesce(
+        pg_get_expr(adbin, adrelid) ~ '^(nextval|gen_random_uuid)[(]'
+        OR (atthasdef AND typname IN ('timestamp', 'timestamptz')), false),
+    typcategory IN ('S', 'E', 'B') OR typname IN ('int2', 'int4', 'int8', 'date', 'uuid')
+FROM pg_attribute
+JOIN pg_type ON pg_type.oid = atttypid
+LEFT JOIN pg_attrdef ON (adrelid, adnum) = (attrelid, attnum)
+WHERE attrelid = to_regclass(%s) AND attnum > 0 AND NOT attisdropped
+ORDER BY attnum
+"""
+_PUBLISHED_WITHOUT_IDENTITY = """
+WITH RECURSIVE family(id) AS (
+    SELECT to_regclass(%s)::oid UNION SELECT inhrelid FROM pg_inherits JOIN family ON inhparent = id
+)
+SELECT id::regclass::text, pg_has_role(relowner, 'USAGE')
+FROM family JOIN pg_class ON pg_class.oid = id
+WHERE relkind = 'r' AND relreplident <> 'f' AND pg_get_replica_identity_index(id) IS NULL AND EXISTS (
+    SELECT FROM pg_publication_tables JOIN pg_publication USING (pubname)
+    WHERE pubdelete AND (quote_ident(schemaname) || '.' || quote_ident(tablename)) IN (
+        SELECT (pg_identify_object('pg_class'::regclass, member, 0)).identity
+        FROM (SELECT id UNION SELECT relid::oid FROM pg_partition_ancestors(id)) AS members(member)
+    )
+)
+"""
+"""The table, its partitions and its children, where PostgreSQL would refuse to delete. And who owns each."""
+
+
+class TableColumn(NamedTuple):
+    name: str
+    is_automatic: bool
+    """The database fills it with a serial number, the time, or a value computed from the other columns."""
+    can_hold_key: bool
+    """A key that it takes reads back as the same text, where a column of floats might turn 7.0 into 7."""
+
+
 class Database(abc.ABC):
     time_type: ClassVar[str]
     types: ClassVar[Mapping[str, str]]
     """The SQL type for each Arrow type, by name."""
-    row_id: ClassVar[str]
     placeholder: ClassVar[str]
     name: str
     """For messages: it holds no password."""
@@ -43,7 +103,31 @@ class Database(abc.ABC):
         """A cursor in a transaction that excludes our other writers: after a crash, an old one may linger."""
 
     @abc.abstractmethod
+    def columns(self, cursor: Any, table: str) -> list[TableColumn]:
+        """Of the table or view with this unquoted name. There are none if it does not exist."""
+
+    @abc.abstractmethod
+    def allow_deletes(self, cursor: Any, table: str) -> None:
+        """Does what the database requires before rows can be deleted from the table."""
+
+    @abc.abstractmethod
+    def check_constraints_at_once(self, cursor: Any) -> None:
+        """In this transaction, makes a deferred constraint fail the statement rather than the commit."""
+
+    @abc.abstractmethod
     def error_type(self) -> type[Exception]: ...
+
+    @abc.abstractmethod
+    def is_transient(self, error: Any) -> bool:
+        """Whether the same transaction may succeed on a new connection."""
+
+    @abc.abstractmethod
+    def is_caused_by_row(self, error: Any) -> bool:
+        """Whether an insert failed for the values of a row, so that other rows may succeed."""
+
+    @abc.abstractmethod
+    def as_one_text(self, columns: list[str]) -> str:
+        """An expression that two rows share only if they agree in all these columns, nulls included."""
 
     @abc.abstractmethod
     def in_micros(self, column: str) -> str:
@@ -60,13 +144,17 @@ class Database(abc.ABC):
         return None if micros is None else format_time(micros)
 
     def quoted(self, name: str) -> str:
-        return '"' + name.replace('"', '""') + '"'
+        """For a statement that takes parameters."""
+        return _identifier(name)
+
+
+def _identifier(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"'
 
 
 class Sqlite(Database):
     time_type = "TEXT"
     types: ClassVar = {"string": "TEXT", "double": "REAL", "int64": "INTEGER", "bool": "INTEGER"}
-    row_id = "_rowid_"
     placeholder = "?"
 
     def __init__(self, url: str) -> None:
@@ -88,6 +176,49 @@ class Sqlite(Database):
     def error_type(self) -> type[Exception]:
         return sqlite3.Error
 
+    def is_transient(self, error: Any) -> bool:
+        return _primary_code(error) in (
+            sqlite3.SQLITE_BUSY,
+            sqlite3.SQLITE_LOCKED,
+            sqlite3.SQLITE_PROTOCOL,
+            sqlite3.SQLITE_SCHEMA,
+            sqlite3.SQLITE_IOERR,
+            sqlite3.SQLITE_FULL,
+        )
+
+    def is_caused_by_row(self, error: Any) -> bool:
+        return _primary_code(error) in (
+            sqlite3.SQLITE_CONSTRAINT,
+            sqlite3.SQLITE_MISMATCH,
+            sqlite3.SQLITE_TOOBIG,
+        )
+
+    def columns(self, cursor: Any, table: str) -> list[TableColumn]:
+        query = "SELECT name, upper(type), pk, hidden, upper(dflt_value) FROM pragma_table_xinfo(?)"
+        found = cursor.execute(query, table.split(".", 1)[-1:]).fetchall()
+        has_simple_key = sum(in_key > 0 for _, _, in_key, _, _ in found) == 1
+        return [
+            TableColumn(
+                name,
+                bool(
+                    (has_simple_key and in_key and kind == "INTEGER")
+                    or generated
+                    or default == "CURRENT_TIMESTAMP"
+                ),
+                not re.search("REAL|FLOA|DOUB", kind),
+            )
+            for name, kind, in_key, generated, default in found
+        ]
+
+    def allow_deletes(self, cursor: Any, table: str) -> None:
+        """SQLite requires nothing."""
+
+    def check_constraints_at_once(self, cursor: Any) -> None:
+        """SQLite defers only foreign keys, and this connection does not enforce those."""
+
+    def as_one_text(self, columns: list[str]) -> str:
+        return " || ',' || ".join(f"quote({column})" for column in columns)
+
     def in_micros(self, column: str) -> str:
         return column
 
@@ -98,10 +229,14 @@ class Sqlite(Database):
         return f"{column} IN (SELECT value FROM json_each(?))", json.dumps(texts, ensure_ascii=False)
 
 
+def _primary_code(error: sqlite3.Error) -> int:
+    """The low byte of SQLite's extended result code. An error of the Python module itself has none."""
+    return getattr(error, "sqlite_errorcode", 0) & 0xFF
+
+
 class Postgres(Database):
     time_type = "timestamptz"
     types: ClassVar = {"string": "text", "double": "float8", "int64": "bigint", "bool": "boolean"}
-    row_id = "ctid"
     placeholder = "%s"
 
     def __init__(self, url: str) -> None:
@@ -121,7 +256,7 @@ class Postgres(Database):
     def connect(self) -> Any:
         import psycopg
 
-        return psycopg.connect(self._url, autocommit=True, connect_timeout=20)
+        return psycopg.connect(self._url, autocommit=True, connect_timeout=20, client_encoding="utf8")
 
     @contextlib.contextmanager
     def locked(self, connection: Any, table: str) -> Iterator[Any]:
@@ -134,6 +269,42 @@ class Postgres(Database):
 
         return psycopg.Error
 
+    def is_transient(self, error: Any) -> bool:
+        import psycopg
+
+        if error.sqlstate is None:  # The server did not answer, or refused the connection.
+            return isinstance(error, psycopg.OperationalError)
+        return bool(error.sqlstate.startswith(_TRANSIENT_SQLSTATES))
+
+    def is_caused_by_row(self, error: Any) -> bool:
+        return (error.sqlstate or "").startswith(_ROW_SQLSTATES)
+
+    def columns(self, cursor: Any, table: str) -> list[TableColumn]:
+        name = ".".join(map(_identifier, table.split(".", 1)))
+        return [TableColumn(*column) for column in cursor.execute(_POSTGRES_COLUMNS, [name]).fetchall()]
+
+    def allow_deletes(self, cursor: Any, table: str) -> None:
+        """A table in a publication needs a replica identity, by which subscribers find the deleted rows."""
+        name = ".".join(map(_identifier, table.split(".", 1)))
+        lacking = cursor.execute(_PUBLISHED_WITHOUT_IDENTITY, [name]).fetchall()
+        statements = " ".join(f"ALTER TABLE {member} REPLICA IDENTITY FULL;" for member, _ in lacking)
+        if not all(is_ours for _, is_ours in lacking):
+            raise UsageError(
+                f"the table {table!r} of {self.name} is in a publication and has no replica identity, "
+                f"so its rows cannot be replaced. Have its owner run: {statements}"
+            )
+        if lacking:
+            cursor.execute(statements)
+            _LOG.warning(
+                "The table %r is in a publication, so replacing its rows takes: %s", table, statements
+            )
+
+    def check_constraints_at_once(self, cursor: Any) -> None:
+        cursor.execute("SET CONSTRAINTS ALL IMMEDIATE")
+
+    def as_one_text(self, columns: list[str]) -> str:
+        return f"ROW({', '.join(columns)})::text"
+
     def in_micros(self, column: str) -> str:
         return f"(extract(epoch FROM {column}) * 1000000)::bigint"
 
@@ -141,7 +312,10 @@ class Postgres(Database):
         return None if value is None else int(value)
 
     def is_among(self, column: str, texts: list[str]) -> tuple[str, Any]:
-        return f"{column} IN (SELECT unnest(%s::text[]))", texts
+        # As bytes, since the database's encoding may lack a character. IS TRUE makes the planner look each
+        # row up in a hash table, where for a table without statistics it might choose a nested loop.
+        condition = f"(convert_to({column}, 'UTF8') IN (SELECT unnest(%b::bytea[]))) IS TRUE"
+        return condition, [text.encode() for text in texts]
 
     def time(self, micros: int | None) -> str | None:
         """PostgreSQL has no year 0, in which the window of an unset time, 0001-01-01, may begin."""
