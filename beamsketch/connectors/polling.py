@@ -8,7 +8,7 @@ import json
 import os
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -24,6 +24,7 @@ from beamsketch.connectors.files.batch import ParsedBatch
 from beamsketch.connectors.files.storage import is_remote
 from beamsketch.connectors.reading import REJECTS, ROWS, emit, source_outputs
 from beamsketch.connectors.watermark import WatermarkPolicy, WatermarkTracker
+from beamsketch.transforms.shuffle import NAMESPACE
 
 _CALL_SECONDS = 0.5
 """Flink neither checkpoints nor moves the watermark until a call returns, so calls are kept short."""
@@ -49,6 +50,10 @@ class Feed(ABC):
         Moves `position`, which must stay fit for JSON, and tells `clock` what it saw. The result may be
         thrown away, and then the same position is asked for again.
         """
+
+    def counts(self) -> Mapping[str, int]:
+        """What the last poll adds to Beam's counters, unless its result is thrown away."""
+        return {}
 
     @abstractmethod
     def close(self) -> None:
@@ -138,6 +143,8 @@ class _PollFn(beam.DoFn):
             cursor = _DONE if ended else json.dumps({"position": position, "clock": clock.to_json()})
             if not tracker.try_claim(cursor):
                 return
+            for name, count in self.feed.counts().items():
+                beam.metrics.Metrics.counter(NAMESPACE, name).inc(count)
             for batch in batches:
                 for output in emit(batch, rejects=self._rejects):
                     if isinstance(output, beam.pvalue.TaggedOutput):

@@ -5,8 +5,8 @@ back. Followed files count as one partition.
 
 - A partition's progress is the newest time that two consecutive rows have both reached. So a single timestamp
   far ahead of its neighbours does not advance the watermark. The watermark never passes the wall clock.
-- A partition is idle once the source has *confirmed* for a while that nothing waits in it. A backlog or an
-  unreachable server is therefore never idle, however long it lasts.
+- A partition is idle once the source has *confirmed* for a while that nothing waits in it. A backlog, an open
+  transaction or an unreachable server is therefore never idle, however long it lasts.
 - When every partition is idle, event time goes on from the newest row at the pace of the wall clock. That
   closes the last windows of a live stream, while a pause in a replay costs only its own length.
 
@@ -78,6 +78,8 @@ class WatermarkTracker:
     partitions: dict[str, PartitionProgress] = field(default_factory=dict)
     watermark: int | None = None
     all_idle: bool = False
+    source_id: str | None = None
+    """What the partitions belong to, where a source can be deleted and made again under the same name."""
 
     def observe(self, name: str, times: NDArray[np.int64] | None, now: int) -> None:
         """Takes the times of newly read rows, in the order of their partition."""
@@ -128,12 +130,13 @@ class WatermarkTracker:
     def to_json(self) -> dict[str, Any]:
         # Savepoints hold this, so its keys cannot change.
         partitions = {name: asdict(partition) for name, partition in self.partitions.items()}
-        return {"lanes": partitions, "watermark": self.watermark, "all_idle": self.all_idle}
+        stored = {"lanes": partitions, "watermark": self.watermark, "all_idle": self.all_idle}
+        return stored if self.source_id is None else {**stored, "source_id": self.source_id}
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Self:
         partitions = {name: PartitionProgress(**partition) for name, partition in stored["lanes"].items()}
-        return cls(partitions, stored["watermark"], stored["all_idle"])
+        return cls(partitions, stored["watermark"], stored["all_idle"], stored.get("source_id"))
 
     def _all_empty_for(self) -> int:
         return min((partition.empty_for for partition in self.partitions.values()), default=-1)

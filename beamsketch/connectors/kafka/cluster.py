@@ -3,9 +3,9 @@
 import logging
 import time
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
-from confluent_kafka import IsolationLevel, KafkaError, KafkaException, TopicPartition
+from confluent_kafka import IsolationLevel, KafkaError, KafkaException, TopicCollection, TopicPartition
 from confluent_kafka.admin import AdminClient, OffsetSpec  # type: ignore[attr-defined]
 
 from beamsketch._errors import DataError, UsageError, suggest
@@ -14,6 +14,21 @@ from beamsketch.connectors.kafka.options import KafkaTopic
 Client = TypeVar("Client")
 
 _LOG = logging.getLogger(__name__)
+
+
+class TopicDescription(NamedTuple):
+    id: str | None
+    """A topic that is deleted and made again gets another. Brokers before Kafka 2.8 give none."""
+    partitions: list[int]
+
+
+class PartitionOffsets(NamedTuple):
+    start: int
+    """Of the oldest message that retention has kept."""
+    stable: int
+    """The last stable offset: where the oldest open transaction begins, or else the same as `end`."""
+    end: int
+    """The high watermark: the offset after the last message, whether its transaction is open or not."""
 
 
 class _Redacting(logging.LoggerAdapter[logging.Logger]):
@@ -31,7 +46,8 @@ def connect(kind: Callable[[dict[str, Any]], Client], topic: KafkaTopic, setting
     # The client retries whatever it logs as an error, and a worker's errors can read as a failed job.
     log = _Redacting(topic, logging.WARNING)
     try:
-        return kind({"logger": log, **settings, **topic.client_settings()})
+        # By default a broker creates any topic that a producer or an admin client so much as asks about.
+        return kind({"logger": log, "allow.auto.create.topics": False, **settings, **topic.client_settings()})
     except KafkaException as error:
         raise UsageError(f"{topic.url}: {topic.redact(error.args[0].str())}") from None
 
@@ -42,6 +58,7 @@ class TopicProbe:
     def __init__(self, topic: KafkaTopic) -> None:
         self._topic = topic
         self._errors: list[KafkaError] = []
+        self._can_describe = False
         settings = {"error_cb": self._errors.append, "logger": _Redacting(topic, logging.DEBUG)}
         self._admin = connect(AdminClient, topic, {**settings, "reconnect.backoff.max.ms": 1000})
 
@@ -57,17 +74,48 @@ class TopicProbe:
             raise self._failure(found.error)
         return sorted(found.partitions)
 
-    def ends(self, partitions: list[int], seconds: float) -> dict[int, int]:
-        """The offset after the last committed message, for each partition that answers in time."""
-        latest = OffsetSpec.latest()  # type: ignore[no-untyped-call]
-        asked = {TopicPartition(self._topic.name, number): latest for number in partitions}
-        level = IsolationLevel.READ_COMMITTED
-        answers = self._admin.list_offsets(asked, isolation_level=level, request_timeout=seconds)
-        ends = {}
-        for place, answer in answers.items():
-            if answer.exception() is None and answer.result().offset >= 0:
-                ends[place.partition] = answer.result().offset
-        return ends
+    def describe(self, seconds: float) -> TopicDescription:
+        """Raises like `partitions`."""
+        self._admin.poll(0)
+        self._errors.clear()
+        name = self._topic.name
+        try:
+            found = self._admin.describe_topics(TopicCollection([name]), request_timeout=seconds)[
+                name
+            ].result()
+        except KafkaException as error:
+            if self._can_describe:
+                raise self._failure(error.args[0]) from None
+            # This request goes to the controller, which a service that imitates Kafka may not have.
+            return TopicDescription(None, self.partitions(seconds))
+        self._can_describe = True
+        has_id = found.topic_id.get_most_significant_bits() or found.topic_id.get_least_significant_bits()
+        return TopicDescription(
+            str(found.topic_id) if has_id else None, sorted(partition.id for partition in found.partitions)
+        )
+
+    def offsets(self, partitions: list[int], seconds: float) -> dict[int, PartitionOffsets]:
+        """For each partition that answers in time."""
+
+        def ask(which: OffsetSpec, level: IsolationLevel) -> dict[int, Any]:
+            asked = {TopicPartition(self._topic.name, number): which for number in partitions}
+            answers = self._admin.list_offsets(asked, isolation_level=level, request_timeout=seconds)
+            return {place.partition: answer for place, answer in answers.items()}
+
+        if not partitions:
+            return {}
+        earliest, latest = OffsetSpec.earliest(), OffsetSpec.latest()  # type: ignore[no-untyped-call]
+        questions = (
+            ask(earliest, IsolationLevel.READ_UNCOMMITTED),
+            ask(latest, IsolationLevel.READ_COMMITTED),
+            ask(latest, IsolationLevel.READ_UNCOMMITTED),
+        )
+        offsets = {}
+        for number in partitions:
+            answers = [question[number] for question in questions]
+            if all(answer.exception() is None and answer.result().offset >= 0 for answer in answers):
+                offsets[number] = PartitionOffsets(*(answer.result().offset for answer in answers))
+        return offsets
 
     def check(self, seconds: float) -> None:
         """Like `partitions`, but gives up at once on an error that waiting cannot cure."""

@@ -3,6 +3,8 @@
 import logging
 import math
 import time
+from collections import Counter
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +14,7 @@ from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, TopicPartiti
 from beamsketch._errors import DataError
 from beamsketch._rows.zones import LAST
 from beamsketch.connectors.files.batch import ParsedBatch
-from beamsketch.connectors.kafka.cluster import TopicProbe, connect
+from beamsketch.connectors.kafka.cluster import PartitionOffsets, TopicDescription, TopicProbe, connect
 from beamsketch.connectors.kafka.options import KafkaTopic
 from beamsketch.connectors.messages import MessageParser
 from beamsketch.connectors.polling import Feed, wall_clock
@@ -30,7 +32,8 @@ _CONSUMER = {
     "group.id": "beamsketch",
     "enable.auto.commit": False,
     "enable.partition.eof": True,
-    "auto.offset.reset": "earliest",
+    # Left to itself, the client would skip lost messages or read a partition again, and tell no one.
+    "auto.offset.reset": "error",
     "fetch.wait.max.ms": 100,
     # By default a full queue stops fetching for a second, far longer than it takes to empty.
     "fetch.queue.backoff.ms": 10,
@@ -54,52 +57,149 @@ class KafkaFeed(Feed):
         self._clients: tuple[Consumer, TopicProbe] | None = None
         self._consumer_at: dict[str, int] = {}
         self._refreshed = -math.inf
+        self._has_answered = False
+        """Whether the broker gave the topic's id when it was last asked."""
+        self._out_of_range: dict[str, int] = {}
+        """The partitions that the consumer has stopped reading, each with the offset that its log lacks."""
+        self._seen_ends: dict[tuple[str | None, str], int] = {}
+        """The highest stable offset seen, by topic id and partition."""
+        self._deleted_ids: set[str] = set()
+        self._counts: Counter[str] = Counter()
 
     def poll(self, position: dict[str, Any], clock: WatermarkTracker) -> list[ParsedBatch]:
-        if self._clients is None:
-            self._clients = connect(Consumer, self._topic, _CONSUMER), TopicProbe(self._topic)
-        consumer, probe = self._clients
+        self._counts.clear()
         if time.monotonic() - self._refreshed > _REFRESH_SECONDS:
-            self._refresh_partitions(probe, position, clock)
+            self._refresh(position, clock)
             self._refreshed = time.monotonic()
+        consumer, _ = self._connected()
         if position != self._consumer_at:
             places = [
                 TopicPartition(self._topic.name, int(partition), at) for partition, at in position.items()
             ]
             consumer.assign(places)
+            self._out_of_range.clear()
         # If this poll fails midway, the consumer is somewhere unknown.
         self._consumer_at = {}
-        messages = self._without_events(consumer.consume(_BATCH_MESSAGES, _WAIT_SECONDS), position)
+        received = consumer.consume(_BATCH_MESSAGES, _WAIT_SECONDS)
+        if received and self._may_be_of_new_topic(position, clock):
+            self._refreshed = -math.inf
+            return []
+        messages = self._without_events(received, position)
         batches = [self._read(messages, position, clock)] if messages else []
         self._consumer_at = dict(position)
         return batches
+
+    def counts(self) -> Mapping[str, int]:
+        return self._counts
 
     def close(self) -> None:
         if self._clients is not None:
             self._clients[0].close()
         self._clients, self._consumer_at = None, {}
 
-    def _refresh_partitions(
-        self, probe: TopicProbe, position: dict[str, int], clock: WatermarkTracker
-    ) -> None:
-        """Finds new partitions, and those that have been read to their end."""
+    def _connected(self) -> tuple[Consumer, TopicProbe]:
+        if self._clients is None:
+            self._clients = connect(Consumer, self._topic, _CONSUMER), TopicProbe(self._topic)
+        return self._clients
+
+    def _refresh(self, position: dict[str, int], clock: WatermarkTracker) -> None:
+        """Follows changes to the topic, and finds the partitions that have been read to their end."""
         try:
-            partitions = probe.partitions(_ANSWER_SECONDS)
-            ends = probe.ends(partitions, _ANSWER_SECONDS)
+            topic = self._connected()[1].describe(_ANSWER_SECONDS)
         except DataError as error:
             _LOG.warning("Waiting for %s", error)
-            partitions, ends = [], {}
-        if self._start == "latest" and not position:
-            if len(ends) < len(partitions):
+            topic = TopicDescription(None, [])
+        if topic.id in self._deleted_ids:  # From a broker that has not heard of the deletion yet.
+            topic = TopicDescription(None, [])
+        self._has_answered = topic.id is not None
+        if _is_made_again(topic, position, clock):
+            self._start_over(topic, position, clock)
+        clock.source_id = topic.id or clock.source_id
+        offsets = self._connected()[1].offsets(topic.partitions, _ANSWER_SECONDS)
+        if not position:
+            if self._start == "latest" and len(offsets) < len(topic.partitions):
                 return
-            position.update({str(number): end for number, end in ends.items()})
-        for number in partitions:
-            position.setdefault(str(number), OFFSET_BEGINNING)
-        for partition, offset in position.items():
-            if ends.get(int(partition)) == offset:
+            for number in topic.partitions:
+                position[str(number)] = (
+                    offsets[number].stable if self._start == "latest" else OFFSET_BEGINNING
+                )
+        for number in topic.partitions:
+            position.setdefault(str(number), 0)
+        for partition in position:
+            if known := offsets.get(int(partition)):
+                position[partition] = self._within_log(partition, position[partition], known)
+                seen = clock.source_id, partition
+                self._seen_ends[seen] = max(known.stable, self._seen_ends.get(seen, 0))
+            # The messages of an open transaction cannot be read yet, but they wait all the same.
+            if known and position[partition] == known.end:
                 clock.confirm_empty(partition, wall_clock())
             else:
                 clock.expect(partition)
+
+    def _may_be_of_new_topic(self, position: dict[str, int], clock: WatermarkTracker) -> bool:
+        """The consumer goes on from its old offsets in a topic that was made again since the last refresh."""
+        if not self._has_answered:
+            return False
+        try:
+            topic = self._connected()[1].describe(_ANSWER_SECONDS)
+        except DataError:
+            self._has_answered = False
+            return False
+        return topic.id not in self._deleted_ids and _is_made_again(topic, position, clock)
+
+    def _start_over(self, topic: TopicDescription, position: dict[str, int], clock: WatermarkTracker) -> None:
+        """Reads a new topic of the same name from its beginning. The watermark stays where it is."""
+        unread = sum(
+            max(0, self._seen_ends.get((clock.source_id, partition), 0) - max(0, offset))
+            for partition, offset in position.items()
+        )
+        self._counts.update(rows_lost=unread, partitions_reset=len(position))
+        _LOG.warning(
+            "%s was deleted and made again, and is read from its beginning. Rows that were not read before "
+            "that are lost%s, and rows that are sent again are counted again.",
+            self._topic.url,
+            f" (about {unread:,} were seen waiting)" if unread else "",
+        )
+        if clock.source_id is not None:
+            self._deleted_ids.add(clock.source_id)
+        for partition in position:
+            clock.forget(partition)
+        position.clear()
+        position.update({str(number): 0 for number in topic.partitions})
+        self.close()  # The clients remember the old topic's leaders and their epochs.
+
+    def _within_log(self, partition: str, offset: int, log: PartitionOffsets) -> int:
+        """The offset to read on from. Reports any jump."""
+        has_stopped = partition in self._out_of_range
+        if has_stopped:
+            self._consumer_at = {}
+        where = f"{self._topic.url}, partition {partition}"
+        if offset == OFFSET_BEGINNING:
+            return log.start
+        # Until the consumer stops, it may still hold messages that the broker has deleted since.
+        if offset < log.start and has_stopped:
+            self._counts["rows_lost"] += log.start - offset
+            _LOG.warning(
+                "%s: up to %s rows are lost, since offsets %d to %d were deleted before they were read.",
+                where,
+                f"{log.start - offset:,}",
+                offset,
+                log.start - 1,
+            )
+            return log.start
+        # The log may have grown past the position again by now.
+        if offset > log.end or (has_stopped and log.start <= self._out_of_range[partition] <= offset):
+            resumed = log.stable if offset > log.end else offset
+            self._counts["partitions_reset"] += 1
+            _LOG.warning(
+                "%s: the log has been cut short or replaced since it was read up to offset %d. Reading goes "
+                "on at offset %d, so nothing is counted twice, and any new rows before that are missed.",
+                where,
+                offset,
+                resumed,
+            )
+            return resumed
+        return offset
 
     def _without_events(self, received: list[Any], position: dict[str, int]) -> list[Any]:
         events = [message for message in received if message.error() is not None]
@@ -108,6 +208,9 @@ class KafkaFeed(Feed):
             if error.code() == KafkaError._PARTITION_EOF:
                 # Transaction markers and compaction can leave the end beyond the last message.
                 position[str(event.partition())] = event.offset()
+            elif error.code() == KafkaError._AUTO_OFFSET_RESET:
+                self._out_of_range[str(event.partition())] = event.offset() or 0
+                self._refreshed = -math.inf
             elif error.fatal() or error.code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
                 raise DataError(f"{self._topic.url}: {self._topic.redact(error.str())}")
             else:
@@ -140,3 +243,10 @@ class KafkaFeed(Feed):
         untimed = np.flatnonzero((milliseconds < 0) | (milliseconds > LAST // 1000)).tolist()
         faults = dict.fromkeys(untimed, "the record has no usable timestamp")
         return parser.parse(payloads, place, faults).with_times(milliseconds * 1000)
+
+
+def _is_made_again(topic: TopicDescription, position: dict[str, int], clock: WatermarkTracker) -> bool:
+    if topic.id is not None and clock.source_id is not None:
+        return topic.id != clock.source_id
+    # An old broker or an old savepoint has no id, but a topic never loses a partition in any other way.
+    return 0 < len(topic.partitions) < len(position)
