@@ -103,6 +103,13 @@ def name_reports(outputs: "OutputSettings") -> None:
             say(f"The report is {sink.path if '://' in sink.path else os.path.normpath(sink.path)}")
 
 
+_LOSSES = {
+    "rows_lost": "rows were deleted from Kafka before they were read",
+    "partitions_reset": "Kafka partitions were replaced or cut short, so rows may be missing or repeated",
+    "result_rows_left_out": "result rows were left out by a sink",
+}
+
+
 def closing_summary(counters: Mapping[str, int], invocation: Invocation, rejects: str | None = None) -> str:
     if not counters:
         return "Done. The runner reported no counts."
@@ -117,6 +124,7 @@ def closing_summary(counters: Mapping[str, int], invocation: Invocation, rejects
         )
     if too_late := counters.get("rows_too_late"):
         parts.append(f"{too_late:,} of those used were too late for their windows")
+    parts += [f"{counters[name]:,} {text}" for name, text in _LOSSES.items() if counters.get(name)]
     parts.append(
         f"{counters.get('result_rows', 0):,} result rows in {time.monotonic() - invocation.started:.1f} s"
     )

@@ -271,12 +271,31 @@ def test_odd_messages_stop_nothing_on_their_way_to_any_sink(cli, command, topic,
     ).finish()
     assert f"= {len(counted)} used + {len(refused) + 3} rejected" in job.err
     assert "too large for" in job.err
+    assert "result rows were left out by a sink" in job.err
     results = results_in("out")
     assert {row["window_end"][:5] for row in results} >= {"2024-", "10000"}
     with psycopg.connect(postgres.url) as connection:
         assert connection.execute("SELECT count(*) FROM odd").fetchone() == (len(results),)
     for folder in ("out", "table"):
         assert cli(f"report {folder}").status == 0
+
+
+def test_a_job_waits_for_an_open_transaction_and_reports_rows_that_were_lost(command, topic):
+    producer = topic.producer(**{"transactional.id": topic.name, "transaction.timeout.ms": 600_000})
+    producer.init_transactions(60)
+    producer.begin_transaction()
+    for partition in range(3):
+        topic.send(partition, [{"user": "early"}] * 2)
+        for user in ("lost", "lost", "lost", "kept"):
+            producer.produce(topic.name, json.dumps({"user": user}), partition=partition)
+    producer.flush(60)
+    job = command(f"run {topic.url} --top user --early 1s --stop-after-idle 1s --output-format jsonl")
+    job.wait_for(lambda: '"estimate":6' in job.out)
+    topic.forget_before_offset(5)
+    producer.commit_transaction(60)
+    summary = job.finish().err.splitlines()[-1]
+    assert "9 rows read = 9 used" in summary
+    assert "9 rows were deleted from Kafka before they were read" in summary
 
 
 @pytest.mark.parametrize("runner", ["PrismRunner", "FlinkRunner"])
