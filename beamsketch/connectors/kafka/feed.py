@@ -170,14 +170,15 @@ class KafkaFeed(Feed):
 
     def _within_log(self, partition: str, offset: int, log: PartitionOffsets) -> int:
         """The offset to read on from. Reports any jump."""
-        has_stopped = partition in self._out_of_range
-        if has_stopped:
-            self._consumer_at = {}
-        where = f"{self._topic.url}, partition {partition}"
         if offset == OFFSET_BEGINNING:
             return log.start
-        # Until the consumer stops, it may still hold messages that the broker has deleted since.
-        if offset < log.start and has_stopped:
+        # Until the consumer stops, it may still hold messages that the broker has deleted since. And the end
+        # that a new leader reports may lag for a moment.
+        if partition not in self._out_of_range:
+            return offset
+        self._consumer_at = {}
+        where = f"{self._topic.url}, partition {partition}"
+        if offset < log.start:
             self._counts["rows_lost"] += log.start - offset
             _LOG.warning(
                 "%s: up to %s rows are lost, since offsets %d to %d were deleted before they were read.",
@@ -188,7 +189,7 @@ class KafkaFeed(Feed):
             )
             return log.start
         # The log may have grown past the position again by now.
-        if offset > log.end or (has_stopped and log.start <= self._out_of_range[partition] <= offset):
+        if offset > log.end or log.start <= self._out_of_range[partition] <= offset:
             resumed = log.stable if offset > log.end else offset
             self._counts["partitions_reset"] += 1
             _LOG.warning(
