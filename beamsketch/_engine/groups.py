@@ -149,18 +149,21 @@ def sort_by_key_and_start(labels: Labels, starts: I64) -> tuple[I64, I64]:
 
 
 def _group_by_piece(keys: Sequence[Values], times: I64, windows: Periodic) -> Grouping:
-    if not keys and is_ascending(times):
-        first, last = windows.pieces_at(times[[0, -1]]).tolist()
-        if last - first < len(times):
-            edges = windows.piece_starts(np.arange(first, last + 2))
-            bounds = np.searchsorted(times, edges)
-            held = np.flatnonzero(np.diff(bounds))
+    first, last = windows.pieces_at(times[[0, -1]]).tolist()
+    if last - first < len(times) and is_ascending(times):
+        # In time order, a search for the edge of each piece saves a division for each row.
+        edges = windows.piece_starts(np.arange(first, last + 2))
+        edge_rows = np.searchsorted(times, edges)
+        if not keys:
+            held = np.flatnonzero(np.diff(edge_rows))
             return Grouping(
-                Groups((), edges[held], edges[held + 1]), None, np.append(bounds[held], len(times))
+                Groups((), edges[held], edges[held + 1]), None, np.append(edge_rows[held], len(times))
             )
-    pieces = windows.pieces_at(times)
-    order, bounds, firsts = _sort([label_integers(pieces), *map(label_values, keys)], len(times))
-    held = pieces.take(firsts)
+        pieces = Labels(np.repeat(np.arange(len(edges) - 1), np.diff(edge_rows)), len(edges) - 1)
+    else:
+        pieces = label_integers(windows.pieces_at(times))
+    order, bounds, firsts = _sort([pieces, *map(label_values, keys)], len(times))
+    held = windows.pieces_at(times.take(firsts))
     groups = Groups(_keys_at(keys, firsts), windows.piece_starts(held), windows.piece_starts(held + 1))
     return Grouping(groups, order, bounds)
 

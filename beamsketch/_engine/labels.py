@@ -17,6 +17,7 @@ GOLDEN_RATIO = u64(0x9E3779B97F4A7C15)
 """2^64 divided by the golden ratio. Multiplying by it spreads a word into the high bits (Knuth, 6.4)."""
 _FIRST_SLOTS = 1 << 12
 _GROWTH = 8
+_GROUPS_IN_CACHE = 4096
 _ROWS_AHEAD = 24
 """A table of many keys is larger than the processor's cache, so slots are fetched this many rows early."""
 
@@ -187,8 +188,9 @@ def _counting_sort(labels: I64, cursors: MutI64, order: MutI64, bounds: MutI64) 
             bounds[groups + 1] = bounds[groups] + cursors[label]
             cursors[label] = bounds[groups]
             groups += 1
+    last_fetched = len(order) - 2 * _ROWS_AHEAD if groups > _GROUPS_IN_CACHE else 0
     for row in range(len(order)):
-        if row + 2 * _ROWS_AHEAD < len(order):
+        if row < last_fetched:
             prefetch(cursors, labels[row + 2 * _ROWS_AHEAD])
             prefetch(order, cursors[u64(labels[row + _ROWS_AHEAD])])
         label = u64(labels[row])

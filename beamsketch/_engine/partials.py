@@ -4,6 +4,7 @@ Rows wait in a buffer, and each full buffer becomes a table of states. Tables ar
 them markedly fewer, and otherwise sent on as they are.
 """
 
+import functools
 from collections.abc import Iterator
 
 import numpy as np
@@ -28,6 +29,16 @@ LEAST_HELD_BYTES, MOST_HELD_BYTES = 32 << 20, 256 << 20
 _BATCH_OVERHEAD_BYTES = 2000
 _LEAST_TABLES = 4
 """Fewer tables than this seldom merge into less than half their size, so they wait for more."""
+
+
+@functools.cache
+def _keep_freed_memory() -> None:
+    """Stops glibc from giving back to the system, after every batch, the arrays that the next one needs.
+
+    It keeps up to twice the size of the largest block that it has seen freed, if that was under 32 MiB: see
+    the dynamic mmap threshold in mallopt(3). This block is never touched, so it costs nothing.
+    """
+    np.empty(31 << 20, np.uint8)
 
 
 class RowBuffer:
@@ -141,6 +152,7 @@ class Partials:
     def __init__(self, summary: Summary, *, is_stream: bool = False, is_shuffle_free: bool = False) -> None:
         self._summary = summary
         self._is_stream = is_stream
+        _keep_freed_memory()
         self._buffer = RowBuffer(summary)
         self._held = HeldStates(summary.windows, is_shuffle_free=is_shuffle_free)
         self._rows_wanted = LEAST_ROWS
