@@ -2,6 +2,7 @@
 
 import functools
 import gc
+import inspect
 import time
 from collections import Counter, defaultdict
 from collections.abc import Callable
@@ -11,7 +12,7 @@ import apache_beam as beam
 import numpy as np
 
 from beamsketch.transforms import CountFn, DistinctCountFn, HeavyHittersFn, MajorityFn, SecondMomentFn
-from benchmarks.timing import print_table, require, verdict
+from benchmarks.timing import Run, alternate, print_table, python, require, verdict
 
 KEYS, ROWS = 30_000, 300_000
 MOST_TIMES_BEAM = 2
@@ -20,7 +21,6 @@ _answers: dict[int, Any] = {}
 """Filled by a run that is not timed: holding every answer would add the collector's work to the time."""
 
 
-@functools.cache
 def rows_of(kind: str) -> list[tuple[int, Any]]:
     """Ten rows a key on average, nearly all different, so that a top 10 has as many items as it can."""
     rng = np.random.default_rng(1)
@@ -28,8 +28,11 @@ def rows_of(kind: str) -> list[tuple[int, Any]]:
     return list(zip(keys, values if kind == "integers" else [f"user-{n}" for n in values], strict=True))
 
 
+_made_rows = functools.cache(rows_of)
+
+
 def _read(kind: str) -> list[tuple[int, Any]]:
-    return rows_of(kind)
+    return _made_rows(kind)
 
 
 def _keep(pair: tuple[int, Any]) -> None:
@@ -62,6 +65,20 @@ def processor_seconds(combiner: Any, kind: str, sink: Callable[[Any], Any] = len
     return time.process_time() - started
 
 
+def as_process(combiner: Any, kind: str) -> Callable[[], Run]:
+    """The same pipeline as a script, which imports beamsketch only if it uses it."""
+    imports, transform = "", "beam.combiners.Count.PerKey()"
+    if issubclass(combiner, beam.CombineFn):
+        imports = f"from beamsketch.transforms import {combiner.__name__}"
+        transform = f"beam.CombinePerKey({combiner.__name__}())"
+    return python(
+        f"from typing import Any\nimport apache_beam as beam, numpy as np\n{imports}\n"
+        f"KEYS, ROWS = {KEYS}, {ROWS}\n{inspect.getsource(rows_of)}\n"
+        "with beam.Pipeline('FnApiRunner') as pipeline:\n"
+        f"    pipeline | beam.Create([{kind!r}]) | beam.FlatMap(rows_of) | {transform} | beam.Map(len)"
+    )
+
+
 def check_answers(combiner: Any, kind: str, truth: dict[int, Counter[Any]]) -> None:
     processor_seconds(combiner, kind, _keep)
     is_right = _answers.keys() == truth.keys() and all(
@@ -75,15 +92,24 @@ def main(rounds: int = 5) -> None:
     table = []
     for kind in ("integers", "text"):
         truth: dict[int, Counter[Any]] = defaultdict(Counter)
-        for key, value in rows_of(kind):
+        for key, value in _made_rows(kind):
             truth[key][value] += 1
         for combiner in CHECKS:
             check_answers(combiner, kind, truth)
         del truth
         runs = [[processor_seconds(combiner, kind) for combiner in CHECKS] for _ in range(rounds)]
+        processes = alternate(*(as_process(combiner, kind) for combiner in CHECKS))
+        whole = {combiner: run.seconds for combiner, run in zip(CHECKS, processes, strict=True)}
         floor, *ours = map(min, zip(*runs, strict=True))
         for combiner, seconds in zip(list(CHECKS)[1:], ours, strict=True):
-            target = verdict(f"under {MOST_TIMES_BEAM}×", seconds < MOST_TIMES_BEAM * floor)
-            ratio = f"{seconds / floor:.2f}× ({floor:.2f})"
-            table.append([f"`{combiner.__name__}`", kind, f"{seconds:.2f}", ratio, target])
-    print_table([f"{KEYS:,} keys, {ROWS:,} rows", "values", "processor s", "`Count.PerKey`", "target"], table)
+            ratio, whole_ratio = seconds / floor, whole[combiner] / whole[beam.combiners.Count.PerKey]
+            cells = (verdict(f"{each:.2f}×", each < MOST_TIMES_BEAM) for each in (ratio, whole_ratio))
+            table.append([f"`{combiner.__name__}`", kind, f"{seconds:.2f} s against {floor:.2f}", *cells])
+    header = [
+        f"{KEYS:,} keys, {ROWS:,} rows",
+        "values",
+        "pipeline",
+        "of `Count.PerKey`",
+        "as a whole process",
+    ]
+    print_table(header, table)

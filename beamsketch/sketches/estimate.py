@@ -39,14 +39,21 @@ def exactly(value: float) -> Estimate:
     return Estimate(value, value, value, True)
 
 
+class _Unfrozen:
+    value: float
+    lower: float
+    upper: float
+    exact: bool
+    item: Any
+
+
 def exact_items(items: list[Any], counts: dict[Any, int]) -> list[ItemEstimate]:
-    """An exact `ItemEstimate` of each item, in half the time that a frozen dataclass's constructor takes."""
-    estimates = []
+    """An exact `ItemEstimate` of each item, in a third of the time that its frozen constructor takes."""
+    estimates: list[Any] = []
     for item in items:
-        estimate = object.__new__(ItemEstimate)
-        fields = estimate.__dict__
-        fields["value"] = fields["lower"] = fields["upper"] = counts[item]
-        fields["exact"] = True
-        fields["item"] = item
+        estimate = _Unfrozen()
+        estimate.value = estimate.lower = estimate.upper = counts[item]
+        estimate.exact, estimate.item = True, item
+        estimate.__class__ = ItemEstimate  # type: ignore[assignment]
         estimates.append(estimate)
     return estimates

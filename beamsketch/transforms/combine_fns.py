@@ -9,7 +9,6 @@ of values that its sketch counts exactly, so counting it in a dictionary gives t
 import inspect
 import json
 from collections.abc import Callable, Iterable
-from operator import length_hint
 from typing import Any, ClassVar, Literal
 
 import apache_beam as beam
@@ -24,8 +23,8 @@ from beamsketch.sketches.base import PENDING_VALUES
 
 MOST_LISTED = 128
 """With more rows than this, a sketch's fixed cost is less than what Beam spends on the rows themselves."""
-MOST_LISTED_CHARACTERS = 64 * MOST_LISTED
-"""Longer text is sketched before the shuffle, since most kinds keep only its hash."""
+MOST_LISTED_BYTES = 64 * MOST_LISTED
+"""A list of longer text is sketched before the shuffle, since most kinds keep only its hashes."""
 
 _LISTED_TYPES = frozenset((str, int, float, bool, type(None)))  # Those that JSON holds.
 _LIST_MARK = b"BSV\x01"  # The last byte is the version of the format.
@@ -69,7 +68,7 @@ class SketchFn(beam.CombineFn):
             if type(element) in _LISTED_TYPES and len(accumulator) < self._most_listed:
                 accumulator.append(element)
                 return accumulator
-            accumulator = self._as_sketch(accumulator)
+            accumulator = _as_sketch(accumulator, self._empty)
         if type(element) in self._plain_types:
             # `Sketch.add`, inlined because it runs for every row. The flush checks the values.
             pending = accumulator._pending
@@ -95,32 +94,20 @@ class SketchFn(beam.CombineFn):
             if type(merged) is list and type(other) is list and len(merged) + len(other) <= self._most_listed:
                 merged += other
             else:
-                merged = self._as_sketch(merged)
-                merged.merge(self._as_sketch(other))
+                merged = _as_sketch(merged, self._empty)
+                merged.merge(_as_sketch(other, self._empty))
         return merged
-
-    def compact(self, accumulator: _Accumulator) -> _Accumulator:
-        if type(accumulator) is list and sum(map(length_hint, accumulator)) > MOST_LISTED_CHARACTERS:
-            return self._as_sketch(accumulator)
-        return accumulator
 
     def extract_output(self, accumulator: _Accumulator) -> Any:
         if self._output == "sketch":
             # A copy, since with accumulating panes the runner goes on using the accumulator.
-            return self._as_sketch(accumulator).copy()
+            return _as_sketch(accumulator, self._empty).copy()
         if type(accumulator) is list and 0 < len(accumulator) <= self._most_listed:
             return self._empty._estimate_from_counts(count_values(accumulator))
-        return self._as_sketch(accumulator).estimate()
-
-    def _as_sketch(self, accumulator: _Accumulator) -> Sketch[Any]:
-        if not isinstance(accumulator, list):
-            return accumulator
-        sketch = self._empty._blank()
-        sketch._pending += accumulator
-        return sketch
+        return _as_sketch(accumulator, self._empty).estimate()
 
     def get_accumulator_coder(self) -> beam.coders.Coder:
-        return SketchCoder()
+        return SketchCoder(self._empty)
 
     def default_label(self) -> str:
         """Differs where the parameters do, so that one pipeline can use two without naming them."""
@@ -137,13 +124,21 @@ class SketchCoder(beam.coders.Coder):
     Savepoints name this class and hold these bytes, so it must keep its path and go on reading both forms.
     """
 
+    _empty: Sketch[Any] | None = None  # The coders in savepoints of the first release have none.
+
+    def __init__(self, empty: Sketch[Any] | None = None) -> None:
+        self._empty = empty
+
     def encode(self, value: _Accumulator) -> bytes:
         if not isinstance(value, list):
             return value.to_bytes()
         try:
-            return _LIST_MARK + pydantic_core.to_json(value)  # Several times faster than the json module.
+            listed = pydantic_core.to_json(value)  # Several times faster than the json module.
         except ValueError:  # Text with a lone surrogate, which sketches count like any other.
-            return _LIST_MARK + json.dumps(value, ensure_ascii=False).encode("utf-8", "surrogatepass")
+            listed = json.dumps(value, ensure_ascii=False).encode("utf-8", "surrogatepass")
+        if len(listed) > MOST_LISTED_BYTES and self._empty is not None:
+            return _as_sketch(value, self._empty).to_bytes()
+        return _LIST_MARK + listed
 
     def decode(self, encoded: bytes) -> _Accumulator:
         if encoded[:4] != _LIST_MARK:
@@ -160,6 +155,14 @@ class SketchCoder(beam.coders.Coder):
 
     def estimate_size(self, value: _Accumulator) -> int:
         return len(self.encode(value)) if isinstance(value, list) else value._state_bytes()
+
+
+def _as_sketch(accumulator: _Accumulator, empty: Sketch[Any]) -> Sketch[Any]:
+    if not isinstance(accumulator, list):
+        return accumulator
+    sketch = empty._blank()
+    sketch._pending += accumulator
+    return sketch
 
 
 def _with_surrogates(encoded: bytes) -> Any:

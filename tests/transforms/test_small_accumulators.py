@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from beamsketch.sketches import Count, DistinctCount, HeavyHitters, Majority, SecondMoment, from_bytes
 from beamsketch.sketches.base import KINDS
 from beamsketch.transforms import DistinctCountFn, SketchFn
-from beamsketch.transforms.combine_fns import MOST_LISTED, MOST_LISTED_CHARACTERS, SketchCoder
+from beamsketch.transforms.combine_fns import MOST_LISTED, MOST_LISTED_BYTES, SketchCoder
 
 GOLDEN = Path(__file__).parents[1] / "golden"
 CODER = SketchCoder()
@@ -73,13 +73,13 @@ def test_answers_and_bytes_are_those_of_the_class(empty, shards, shuffled):
         ([1, "a", None, 0.5, True], b"BSV"),
         (range(MOST_LISTED), b"BSV"),
         (range(MOST_LISTED + 1), b"BSK"),
-        (["a" * MOST_LISTED_CHARACTERS, "b"], b"BSK"),
+        (["a" * MOST_LISTED_BYTES, "b"], b"BSK"),
         ([b"a"], b"BSK"),
     ],
 )
 def test_only_a_few_short_values_are_shuffled_as_they_are(values, mark):
     fn = SketchFn(DistinctCount())
-    stored = CODER.encode(fn.compact(accumulated(fn, values)))
+    stored = fn.get_accumulator_coder().encode(accumulated(fn, values))
     assert stored[:3] == mark
     assert fn.extract_output(CODER.decode(stored)).value == len(set(values) - {None})
 

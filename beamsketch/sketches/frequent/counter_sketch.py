@@ -123,6 +123,8 @@ class CounterSketch(Sketch[Answer]):
         self._seen, unseen = reader.integers(size), reader.integers(size)
         self._counters = self._seen + unseen - self._floor
         self._items = reader.entries(size)
+        if not size:  # Beam pickles an empty sketch with each DoFn, which should not have to load a kernel.
+            return
         h1, h2 = self._items.slice(0, size).hashes(self._seed)  # A slice, so that no hash is cached.
         self._keys = h1 ^ h2
         if not are_possible(self._counters, self._seen, self._floor, self._added):
