@@ -2,6 +2,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 # An installation from the wheel, with every extra, in which the engines' workers run.
+# The tests of S3 and Cloud Storage run there too, since those clients would slow every import of Beam in $(VENV).
 WORKERS := .venv-workers
 
 .PHONY: demo demo-stream test test-streaming test-install fuzz lint bench
@@ -12,7 +13,7 @@ demo: $(VENV)/.runs
 	@echo "The report, day by day, is out/flights.html"
 
 test: $(VENV)/.tests
-	$(BIN)/pytest -q -n auto --dist loadfile --ignore tests/streaming
+	$(BIN)/pytest -q -n auto --dist loadfile --ignore tests/streaming --ignore tests/object_stores
 	@# Kernels check no bounds unless asked to.
 	NUMBA_BOUNDSCHECK=1 \
 		$(BIN)/pytest -q -n auto --dist loadfile tests/_kernels tests/_values tests/sketches tests/_engine tests/_rows tests/connectors/files
@@ -32,10 +33,12 @@ test-streaming: $(VENV)/.tests
 	rm -rf build $(WORKERS)/wheel
 	test -d $(WORKERS) || $(PYTHON) -m venv $(WORKERS)
 	$(BIN)/python -m pip wheel --quiet --no-deps --wheel-dir $(WORKERS)/wheel .
-	$(WORKERS)/bin/python -m pip install --quiet --no-compile "$$(ls $(WORKERS)/wheel/*.whl)[kafka,sql,gcp]" \
+	$(WORKERS)/bin/python -m pip install --quiet --no-compile "$$(ls $(WORKERS)/wheel/*.whl)[kafka,sql,aws,gcp]" \
+		'moto[s3]' flask flask-cors hypothesis pytest \
 		"$$($(BIN)/python -m pip freeze | grep '^apache-beam==')"
 	$(WORKERS)/bin/python -m pip install --quiet --no-deps --force-reinstall $(WORKERS)/wheel/*.whl
 	$(BIN)/pytest -q tests/streaming
+	$(WORKERS)/bin/python -m pytest -q tests/object_stores
 
 # Installs into new environments outside the checkout. FROM=git installs the last commit; PYTHON= picks the version.
 test-install: $(VENV)/.tests

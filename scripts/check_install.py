@@ -76,6 +76,8 @@ def main(python: str, source: str = "wheel") -> None:
             ("kafka", "kafka://127.0.0.1:1/a"),
             ("sql", "postgresql:///a"),
             ("gcp", "bigquery://a/b/c"),
+            ("gcp", "gs://a/b.csv"),
+            ("aws", "s3://a/b.csv"),
         ):
             refused = run(command, *JOB.split()[:-2], "-o", output, cwd=folder, status=2)
             require(f"pip install '.[{extra}]'" in refused.stderr, f"the missing extra {extra} is named")

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-pytest.register_assert_rewrite("tests.exact", "tests.running", "tests.sql_cases")
+pytest.register_assert_rewrite("tests.exact", "tests.running", "tests.sql_cases", "tests.stored_files")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
 

@@ -10,13 +10,14 @@ from apache_beam.options.pipeline_options import TestOptions
 
 from beamsketch._engine.description import Content, Description
 from beamsketch._errors import UsageError
+from beamsketch.connectors.files.distribute import is_in_process
 from beamsketch.connectors.files.output.columns import empty_batch, schema_of
 from beamsketch.connectors.files.output.folder import StagedFolder
 from beamsketch.connectors.files.output.folder_parts import WriteFolder
 from beamsketch.connectors.files.output.formats import REPORT, STANDARD_OUTPUT, FileTarget, file_target
 from beamsketch.connectors.files.output.panes import WritePanes
 from beamsketch.connectors.files.output.single_files import WriteSingleFiles
-from beamsketch.connectors.files.output.staging import StagedFile
+from beamsketch.connectors.files.output.staging import StagedFile, check_remote
 from beamsketch.connectors.files.output.writers import staging
 from beamsketch.connectors.files.storage import is_remote
 from beamsketch.connectors.services import ServiceSink
@@ -74,6 +75,10 @@ class WriteToDestinations(beam.PTransform):
         description: Description | None = getattr(batches, "beamsketch_description", None)
         is_stream = self._is_stream or not batches.is_bounded or bool(description and description.stream)
         services = [each for each in self._destinations if isinstance(each, ServiceSink)]
+        may_connect = not batches.pipeline.options.view_as(TestOptions).dry_run
+        for each in self._destinations:
+            if may_connect and isinstance(each, FileTarget) and is_remote(each.path):
+                check_remote(each.path, workers_are_here=is_in_process(batches.pipeline))
         others = [
             _checked(each, is_stream) if isinstance(each, FileTarget) else each
             for each in self._destinations
@@ -86,7 +91,6 @@ class WriteToDestinations(beam.PTransform):
         else:
             in_order = self._write_bounded(batches, description, others, bool(services))
         schema = description and schema_of("results", description.by)
-        may_connect = not batches.pipeline.options.view_as(TestOptions).dry_run
         for number, service in enumerate(services, 1):
             in_order | f"Sink{number}" >> service.writer(schema, may_connect=may_connect)
         return beam.pvalue.PDone(batches.pipeline)
@@ -112,7 +116,8 @@ class WriteToDestinations(beam.PTransform):
             elif isinstance(each, FileTarget) and each.is_folder:
                 folders.append((StagedFolder.begin(each.path), True))
                 # The workers make it again, so a pipeline that never runs leaves nothing behind.
-                folders[-1][0].discard()
+                if not is_remote(each.path):
+                    folders[-1][0].discard()
             else:
                 files.append(each)
         in_order = None

@@ -11,8 +11,9 @@ import apache_beam as beam
 from beamsketch._engine.description import Content
 from beamsketch.connectors.files.output.folder import StagedFolder
 from beamsketch.connectors.files.output.formats import REPORT, FileTarget
-from beamsketch.connectors.files.output.staging import refuse_overwriting
+from beamsketch.connectors.files.output.staging import check_remote, refuse_overwriting
 from beamsketch.connectors.files.output.writers import publish, staging
+from beamsketch.connectors.files.storage import is_remote
 from beamsketch.connectors.services import ServiceSink
 from beamsketch.connectors.sink_urls import is_service, service_sink
 from beamsketch.connectors.write import Destination, WriteToDestinations
@@ -45,6 +46,9 @@ class JobSinks:
 def bounded_sinks(job: OutputSettings, rejects: str | None, inputs: Sequence[str]) -> Iterator[JobSinks]:
     """The files are published if the block ends well, and otherwise none is changed. None may be an input."""
     targets, services = _checked_sinks(job, rejects, inputs)
+    for _, target in targets:
+        if is_remote(target.path):
+            check_remote(target.path)
     sinks = JobSinks({"results": [*services]} if services else {}, is_stream=False)
     with contextlib.ExitStack() as stack:
         folders = []

@@ -10,12 +10,15 @@ same folder, in any process, controls the same server.
 from .flink import FlinkCluster, FlinkJobServer
 from .kafka import Kafka
 from .loopback import loopback_env
+from .object_stores import S3, CloudStorage
 from .postgres import Postgres
 from .prism import Prism
 from .service import Service, ServiceError
 from .worker import worker_options
 
 __all__ = [
+    "S3",
+    "CloudStorage",
     "FlinkCluster",
     "FlinkJobServer",
     "Kafka",

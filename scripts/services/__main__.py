@@ -5,12 +5,13 @@ import json
 import sys
 from pathlib import Path
 
-from . import FlinkCluster, FlinkJobServer, Kafka, Postgres, Prism, Service, ServiceError
+from . import CloudStorage, FlinkCluster, FlinkJobServer, Kafka, Postgres, Prism, Service, ServiceError
 from .cache import cache_folder
 
 KINDS: dict[str, type[Service]] = {
     "kafka": Kafka,
     "postgres": Postgres,
+    "gcs": CloudStorage,
     "prism": Prism,
     "flink": FlinkCluster,
     "job-server": FlinkJobServer,

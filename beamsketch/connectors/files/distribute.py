@@ -11,8 +11,12 @@ _CLUSTER_WORKERS = 64
 """How many ways to cut the input for a cluster, whose size is not known when the pipeline is built."""
 
 
+def is_in_process(pipeline: beam.Pipeline) -> bool:
+    return type(pipeline.runner).__name__.endswith(("DirectRunner", "FnApiRunner"))
+
+
 def worker_count(pipeline: beam.Pipeline) -> int:
-    if not type(pipeline.runner).__name__.endswith(("DirectRunner", "FnApiRunner")):
+    if not is_in_process(pipeline):
         return _CLUSTER_WORKERS
     # To Beam, zero means one worker for each core.
     return int(pipeline.options.view_as(DirectOptions).direct_num_workers or os.cpu_count() or 1)

@@ -18,6 +18,7 @@ from beamsketch._rows.rows import Rows
 from beamsketch._rows.spec import RowSpec
 from beamsketch.connectors.files import storage
 from beamsketch.connectors.files.batch import ParsedBatch, RawBatch
+from beamsketch.connectors.files.lake_tables import LakeTableError
 from beamsketch.connectors.files.options import STANDARD_INPUT, FileOptions
 from beamsketch.connectors.files.plan import plan
 from beamsketch.connectors.files.read import read_batches
@@ -113,6 +114,8 @@ class FollowFeed(Feed):
         for pattern in self._options.paths:
             try:
                 found = storage.find([pattern])
+            except LakeTableError as fault:
+                raise DataError(str(fault)) from fault
             except (UsageError, OSError) as fault:
                 # With no cause behind it, the fault is only that nothing has arrived yet.
                 if isinstance(fault, OSError) or fault.__cause__ is not None:
@@ -196,5 +199,11 @@ def followed_path(path: str) -> str:
     local = os.path.expanduser(path.removeprefix("file://"))
     if not os.path.isdir(local) and not glob.has_magic(local):
         raise UsageError(f"--follow watches a folder or a glob for new files, and {path} is neither.")
+    try:
+        storage.find([local])
+    except LakeTableError:
+        raise
+    except (UsageError, OSError):
+        pass  # The files may be yet to come.
     # Workers start in another folder.
     return os.path.abspath(local)

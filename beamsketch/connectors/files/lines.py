@@ -13,7 +13,7 @@ from beamsketch._errors import DataError
 from beamsketch._rows.cells import Faults
 from beamsketch._rows.rows import Column
 from beamsketch.connectors.files.batch import RawBatch
-from beamsketch.connectors.files.split import InputFile, Progress, Split
+from beamsketch.connectors.files.split import InputFile, Progress, Split, search_cuts
 from beamsketch.connectors.files.streams import stored_range, text_chunks
 
 MAX_LINE_BYTES = 32 << 20
@@ -100,14 +100,13 @@ def head_lines(file: InputFile) -> list[bytes]:
 
 def line_starts(file: InputFile, wanted: Sequence[int]) -> list[int]:
     """The start of the next line after each offset, where the file can be read from the middle."""
-    starts = []
-    for offset in wanted if file.is_plain else ():
-        for size in (1 << 12, 1 << 20):
-            window = stored_range(file, offset, size)
-            if (end := _LINE_END.search(window)) and end.end() < len(window):
-                starts.append(offset + end.end())
-                break
-    return starts
+
+    def find(offset: int, size: int) -> int | None:
+        window = stored_range(file, offset, size)
+        end = _LINE_END.search(window)
+        return offset + end.end() if end and end.end() < len(window) else None
+
+    return search_cuts(file, wanted, find, (1 << 12, 1 << 16, 1 << 20)) if file.is_plain else []
 
 
 def _next_block(pending: bytes, chunks: Iterator[bytes]) -> Block:

@@ -20,6 +20,9 @@ from beamsketch.connectors.files.split import InputFile, Split
 __all__ = ["Split", "match", "plan"]
 
 _LEAST_SPLIT_BYTES = 1 << 20
+_LEAST_REMOTE_SPLIT_BYTES = 8 << 20
+_REMOTE_SEARCH_SHARE = 0.075
+"""With the short searches, of about 128 KB for each cut, planning downloads less than a tenth of a file."""
 _MOST_SPLIT_BYTES = 256 << 20
 _REMOTE_THREADS = 16
 
@@ -55,7 +58,8 @@ def plan(
         if json_files := [whole for whole in wholes if isinstance(whole.reader, JsonLines)]:
             check_keys(json_files, spec, declared)
         size = split_bytes or _split_size(sum(whole.size for whole in wholes), workers)
-        splits = list(itertools.chain.from_iterable(each(lambda whole: _cut(whole, size), wholes)))
+        pieces = each(lambda whole: _cut(whole, size, may_enlarge=split_bytes is None), wholes)
+        splits = list(itertools.chain.from_iterable(pieces))
     finally:
         pool.shutdown(cancel_futures=True)
     # The sort is stable and coarse, so that splits of about one size stay in the order of their rows.
@@ -84,10 +88,15 @@ def _split_size(total: int, workers: int) -> float:
     return max(total / (workers * rounds), _LEAST_SPLIT_BYTES)
 
 
-def _cut(whole: Split, size: float) -> list[Split]:
+def _cut(whole: Split, size: float, *, may_enlarge: bool) -> list[Split]:
+    """With `may_enlarge`, a remote file gets fewer cuts than `size` asks for, since each is a download."""
+    file = whole.file
+    if may_enlarge and storage.is_remote(file.path):
+        size = max(size, _LEAST_REMOTE_SPLIT_BYTES)
+        file = replace(file, search_budget=int(file.size * _REMOTE_SEARCH_SHARE))
     pieces = round(whole.size / size)
     if pieces < 2:
         return [whole]
-    cuts = whole.reader.cuts(whole.file, [whole.size * piece // pieces for piece in range(1, pieces)])
+    cuts = whole.reader.cuts(file, [whole.size * piece // pieces for piece in range(1, pieces)])
     bounds = sorted({0, whole.size, *(cut for cut in cuts if cut < whole.size)})
     return [replace(whole, start=start, stop=stop) for start, stop in itertools.pairwise(bounds)]

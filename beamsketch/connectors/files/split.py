@@ -20,11 +20,31 @@ class InputFile:
     encoding: str = "utf-8"
     partitions: Mapping[str, str | None] = field(default_factory=dict)
     """The columns that folders such as `day=2024-01-31` give to every row."""
+    search_budget: int | None = None
+    """How many bytes planning may download in long searches for places to cut. None sets no limit."""
 
     @property
     def is_plain(self) -> bool:
         """Whether its text can be read from the middle."""
         return self.compression is None and self.encoding == "utf-8"
+
+
+def search_cuts(
+    file: InputFile, offsets: Sequence[int], find: Callable[[int, int], int | None], sizes: Sequence[int]
+) -> list[int]:
+    """The cuts that `find(offset, size)` gives, trying each of the `sizes` in turn at each offset.
+
+    The last size is tried at only as many offsets, evenly spread, as the file's budget pays for.
+    """
+    cuts: list[int] = []
+    for size in sizes:
+        if size == sizes[-1] and file.search_budget is not None:
+            count = min(file.search_budget // size, len(offsets))
+            offsets = [offsets[len(offsets) * step // (count + 1)] for step in range(1, count + 1)]
+        found = [(offset, find(offset, size)) for offset in offsets]
+        cuts += [cut for _, cut in found if cut is not None]
+        offsets = [offset for offset, cut in found if cut is None]
+    return sorted(cuts)
 
 
 class FormatReader(Protocol):

@@ -6,10 +6,11 @@ import re
 import shutil
 import sys
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from typing import BinaryIO, cast
+from contextlib import contextmanager, suppress
+from typing import BinaryIO
 
 from beamsketch._errors import DataError, UsageError, suggest
+from beamsketch.connectors.files.lake_tables import LOG_FOLDERS, LakeTables
 from beamsketch.connectors.files.options import STANDARD_INPUT
 
 _DATA_FILE = re.compile(r"\.(csv|tsv|txt|jsonl?|ndjson|parquet|avro|log)(\.\w+)?$", re.IGNORECASE)
@@ -20,17 +21,25 @@ def is_remote(path: str) -> bool:
 
 
 def find(patterns: Iterable[str]) -> dict[str, int | None]:
-    """The files that `patterns` name, each once, with their sizes. A pipe has no size."""
+    """The files that `patterns` name, each once, with their sizes. A pipe has no size.
+
+    Raises LakeTableError for any file of a Delta, Hudi or Iceberg table.
+    """
     found: dict[str, tuple[str, int | None]] = {}
+    tables = LakeTables(_names_in)
     for pattern in patterns:
         if pattern == STANDARD_INPUT:
             found[pattern] = (pattern, None)
         elif is_remote(pattern) and not pattern.startswith("file://"):
-            found |= {path: (path, size) for path, size in _find_remote(pattern)}
+            found |= {path: (path, size) for path, size in _find_remote(pattern, tables)}
         else:
-            for path in _find_local(os.path.expanduser(pattern.removeprefix("file://"))):
+            for path in _find_local(os.path.expanduser(pattern.removeprefix("file://")), tables):
                 size = os.path.getsize(path) if os.path.isfile(path) else None
-                found.setdefault(os.path.realpath(path), (path, size))
+                real = os.path.realpath(path)
+                # A link may lead into a table, or out of one.
+                tables.refuse_file(real)
+                tables.refuse_file(os.path.abspath(path))
+                found.setdefault(real, (path, size))
     return dict(found.values())
 
 
@@ -65,19 +74,18 @@ def open_stored(path: str, name: str) -> Iterator[BinaryIO]:
 
 
 def _open_remote(path: str) -> BinaryIO:
-    from apache_beam.io.filesystem import CompressionTypes
-    from apache_beam.io.filesystems import FileSystems
+    from beamsketch.connectors.files import remote
 
-    return cast(BinaryIO, FileSystems.open(path, compression_type=CompressionTypes.UNCOMPRESSED))
+    return remote.open_file(path)
 
 
-def _find_local(pattern: str) -> list[str]:
+def _find_local(pattern: str, tables: LakeTables) -> list[str]:
     if os.path.exists(pattern):
         tops = [pattern]
     else:
         root = _fixed_folder(pattern)
         tops = [path for path in glob.glob(pattern, recursive=True) if _is_data(path.removeprefix(root))]
-    paths = sorted({path for top in tops for path in _walk(top, ())})
+    paths = sorted({path for top in tops for path in _walk(top, (), tables)})
     if paths:
         return paths
     if os.path.isdir(pattern):
@@ -90,7 +98,7 @@ def _find_local(pattern: str) -> list[str]:
     raise UsageError(f"There is no file {pattern}. {hint if hint.startswith('Did') else ''}".strip())
 
 
-def _walk(path: str, parents: tuple[str, ...]) -> Iterator[str]:
+def _walk(path: str, parents: tuple[str, ...], tables: LakeTables) -> Iterator[str]:
     if not os.path.isdir(path):
         if not os.path.exists(path):
             raise UsageError(f"{path} is a link to a file that does not exist.")
@@ -100,34 +108,47 @@ def _walk(path: str, parents: tuple[str, ...]) -> Iterator[str]:
             names = os.listdir(path)
         except OSError as fault:
             raise UsageError(f"The folder {path} cannot be listed: {fault.strerror}.") from fault
-        _refuse_table_log(path, names)
+        if not LOG_FOLDERS.keys().isdisjoint(names):
+            tables.refuse_folder(path)
         for name in filter(_is_data, names):
-            yield from _walk(os.path.join(path, name), (*parents, real))
+            yield from _walk(os.path.join(path, name), (*parents, real), tables)
 
 
-def _find_remote(pattern: str) -> list[tuple[str, int]]:
-    files = {} if pattern.endswith("/") else _list_remote(pattern)
-    # An empty object may only stand for the folder of that name.
-    if not any(files.values()):
-        files = _list_remote(pattern.rstrip("/") + "/**") or files
-    if not files:
-        raise UsageError(f"No file matches {pattern}.")
-    return sorted(files.items())
-
-
-def _list_remote(pattern: str) -> dict[str, int]:
-    from apache_beam.io.filesystems import FileSystems
+def _find_remote(pattern: str, tables: LakeTables) -> list[tuple[str, int]]:
+    from beamsketch.connectors.files import remote
+    from beamsketch.connectors.files.remote_listing import list_matches
 
     try:
-        listed = FileSystems.match([pattern])[0].metadata_list
-    except (OSError, ValueError) as fault:
+        remote.require_service(pattern)
+        listing = list_matches(pattern, _is_data)
+    except OSError as fault:
         raise UsageError(f"{pattern} cannot be listed: {fault}") from fault
-    root = _fixed_folder(pattern)
-    sizes = {entry.path: entry.size_in_bytes for entry in listed if not entry.path.endswith("/")}
-    _refuse_table_log(root, {part for path in sizes for part in path.removeprefix(root).split("/")})
-    return {
-        path: size for path, size in sizes.items() if path == pattern or _is_data(path.removeprefix(root))
-    }
+
+    def may_exist(folder: str) -> bool:
+        """The listing has shown every folder that is two or more levels below its root."""
+        return folder in listing.folders or not folder.rpartition("/")[0].startswith(listing.root)
+
+    if not glob.has_magic(pattern):
+        for folder in sorted(listing.folders):
+            if (parts := folder.rpartition("/"))[2] in LOG_FOLDERS:
+                tables.refuse_folder(parts[0], may_exist)
+    for url in listing.files:
+        tables.refuse_file(url, may_exist)
+    if not listing.files:
+        raise UsageError(f"No file matches {pattern}.")
+    return sorted(listing.files.items())
+
+
+def _names_in(folder: str) -> Iterator[str]:
+    """None for a folder that is missing. One above the input may also be closed to this user."""
+    with suppress(OSError):
+        if is_remote(folder):
+            from beamsketch.connectors.files import remote
+
+            yield from (url.rpartition("/")[2] for url, _ in remote.entries(f"{folder}/"))
+        elif os.path.isdir(folder):
+            yield os.curdir  # So that a folder that is empty or closed still counts as being there.
+            yield from os.listdir(folder)
 
 
 def _fixed_folder(pattern: str) -> str:
@@ -142,11 +163,3 @@ def _is_data(relative_path: str) -> bool:
         part.startswith(".") or (part.startswith("_") and "=" not in part and not _DATA_FILE.search(part))
         for part in relative_path.split("/")
     )
-
-
-def _refuse_table_log(folder: str, names: Iterable[str]) -> None:
-    if {"_delta_log", ".hoodie"} & set(names):
-        raise UsageError(
-            f"{folder} holds a Delta or Hudi table, whose files include replaced and deleted rows. "
-            "Export the table, or name its current files."
-        )

@@ -13,7 +13,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 _PACKAGE = Path(__file__).parents[2]
-_EXTRA_BY_SCHEME = {"kafka": "kafka", "postgres": "sql"}
+_EXTRA_BY_SCHEME = {"kafka": "kafka", "postgres": "sql", "s3": "aws"}
 
 
 def extras_for(urls: Iterable[str]) -> set[str]:

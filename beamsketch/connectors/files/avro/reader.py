@@ -15,7 +15,7 @@ from beamsketch._errors import DataError
 from beamsketch._rows.rows import Column
 from beamsketch.connectors.files.batch import RawBatch
 from beamsketch.connectors.files.names import positions, with_all
-from beamsketch.connectors.files.split import InputFile, Progress, Split
+from beamsketch.connectors.files.split import InputFile, Progress, Split, search_cuts
 from beamsketch.connectors.files.storage import open_stored
 from beamsketch.connectors.files.streams import stored_range
 
@@ -42,9 +42,14 @@ class Avro:
 
     def cuts(self, file: InputFile, wanted: Sequence[int]) -> list[int]:
         marker = stored_range(file, self.header_bytes - _MARKER_BYTES, _MARKER_BYTES)
-        starts = [max(offset, self.header_bytes) for offset in wanted]
-        found = ((start, stored_range(file, start, 1 << 21).find(marker)) for start in starts)
-        return [start + at + _MARKER_BYTES for start, at in found if at >= 0]
+
+        def find(start: int, size: int) -> int | None:
+            at = stored_range(file, start, size).find(marker)
+            return start + at + _MARKER_BYTES if at >= 0 else None
+
+        return search_cuts(
+            file, [max(offset, self.header_bytes) for offset in wanted], find, (1 << 17, 1 << 21)
+        )
 
     def batches(self, split: Split, progress: Progress) -> Iterator[RawBatch]:
         rows_before = cache(partial(self._count_rows, split.file, split.start))

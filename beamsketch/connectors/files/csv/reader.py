@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -11,8 +12,11 @@ from beamsketch.connectors.files.csv.scanner import MAX_QUOTED_BYTES, CsvScanner
 from beamsketch.connectors.files.lines import line_starts, text_batches, whole_lines
 from beamsketch.connectors.files.names import with_all
 from beamsketch.connectors.files.options import FileOptions
-from beamsketch.connectors.files.split import InputFile, Progress, Split
+from beamsketch.connectors.files.split import InputFile, Progress, Split, search_cuts
 from beamsketch.connectors.files.streams import stored_range
+
+_NEAR_BYTES = 1 << 16
+"""A cut is made within this distance of the line at which the search for it begins."""
 
 
 @dataclass(frozen=True)
@@ -39,24 +43,22 @@ class Delimited:
 
     def cuts(self, file: InputFile, wanted: Sequence[int]) -> list[int]:
         starts = line_starts(file, [offset for offset in wanted if offset >= self.header_bytes])
-        return [cut for start in starts if (cut := self._record_start(file, start)) is not None]
+        sizes = (_NEAR_BYTES, MAX_QUOTED_BYTES + _NEAR_BYTES)
+        return search_cuts(file, starts, partial(self._record_start, file), sizes)
 
     def batches(self, split: Split, progress: Progress) -> Iterator[RawBatch]:
         return text_batches(split, progress, self.table.scan, self.header_bytes)
 
-    def _record_start(self, file: InputFile, line_start: int) -> int | None:
+    def _record_start(self, file: InputFile, line_start: int, size: int) -> int | None:
         """An offset at which a record is certain to start, found without reading the file from its start.
 
         A line either starts a record or goes on with a quoted cell. Both readings are followed until they
         agree, which in practice is at the next quoted cell, or at the limit on a cell's length.
         """
         table = replace(self.table, positions={})
-        near = stored_range(file, line_start, 1 << 16)
+        window = stored_range(file, line_start, size)
+        near = window[:_NEAR_BYTES]
         outside = table.scan(whole_lines(near, line_start + len(near) == file.size), 0).starts
-        for size in (len(near), MAX_QUOTED_BYTES + (1 << 20)):
-            window = near if size == len(near) else stored_range(file, line_start, size)
-            inside = table.scan(whole_lines(b'"' + window, line_start + len(window) == file.size), 0).starts
-            agreed = np.intersect1d(outside, inside[1 : 1 + len(near)] - 1)
-            if len(agreed):
-                return line_start + int(agreed[0])
-        return None
+        inside = table.scan(whole_lines(b'"' + window, line_start + len(window) == file.size), 0).starts
+        agreed = np.intersect1d(outside, inside[1 : 1 + len(near)] - 1)
+        return line_start + int(agreed[0]) if len(agreed) else None

@@ -8,10 +8,9 @@ import shutil
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from apache_beam.io.filesystems import FileSystems
-
 from beamsketch._errors import UsageError
-from beamsketch.connectors.files.output.staging import StagedFile, explaining_writes_to, hidden_name
+from beamsketch.connectors.files import remote
+from beamsketch.connectors.files.output.staging import StagedFile, explaining_writes_to
 from beamsketch.connectors.files.storage import is_remote
 
 _PART_NAME = re.compile(r"beamsketch-\d{5,}-of-\d{5,}\.parquet")
@@ -31,11 +30,11 @@ class StagedFolder:
 
     @classmethod
     def begin(cls, target: str) -> "StagedFolder":
-        """Fails now, before any work, if the folder cannot be written."""
+        """Fails now, before any work, if a local folder cannot be written."""
         if is_remote(target):
-            return cls(target, target, f"{target}{hidden_name()}/")
+            return cls(target, target, f"{target}{remote.hidden_name()}/")
         folder = os.path.join(os.path.realpath(target), "")
-        staged = cls(target, folder, f"{folder}{hidden_name()}/", not os.path.exists(folder))
+        staged = cls(target, folder, f"{folder}{remote.hidden_name()}/", not os.path.exists(folder))
         try:
             os.makedirs(staged.hidden)
         except OSError as error:
@@ -59,28 +58,35 @@ class StagedFolder:
             # A step that is run again finds that some have their names already.
             moves = [(path, self.hidden + name) for path, name in zip(paths, names, strict=True)]
             done = set(_parts_in(self.hidden))
-            if left := [move for move, name in zip(moves, names, strict=True) if name not in done]:
-                FileSystems.rename(*map(list, zip(*left, strict=True)))
+            left = [move for move, name in zip(moves, names, strict=True) if name not in done]
+            (remote.move if is_remote(self.folder) else _move_all)(left)
+
+    def is_pending(self) -> bool:
+        """False once it has been published or discarded."""
+        with explaining_writes_to(self.target):
+            return (is_remote(self.folder) or os.path.isdir(self.hidden)) and bool(_parts_in(self.hidden))
 
     def publish(self) -> None:
-        """Replaces the parts of an earlier run."""
+        """Replaces the parts of an earlier run. If a worker dies in this step, the next can finish it."""
         with explaining_writes_to(self.target):
             old, new = _parts_in(self.folder), _parts_in(self.hidden)
             if not new:
                 raise FileNotFoundError(self.hidden)
+            # A part that is numbered out of the same total is either about to be replaced, or new already.
+            total = new[0][new[0].index("-of-") :]
+            stale = [name for name in old if not name.endswith(total)]
+            moves = [(self.hidden + name, self.folder + name) for name in new]
             if is_remote(self.folder):
-                FileSystems.rename([self.hidden + name for name in new], [self.folder + name for name in new])
-                FileSystems.delete([self.folder + name for name in old if name not in new])
+                remote.move(moves)
+                remote.delete([self.folder + name for name in stale])
             else:
-                moves = [(self.folder + name, f"{self.hidden}{name}.old") for name in old]
-                _move_all([*moves, *((self.hidden + name, self.folder + name) for name in new)])
+                replaced = [*stale, *sorted(set(old) & set(new))]
+                _move_all([*((self.folder + name, f"{self.hidden}{name}.old") for name in replaced), *moves])
 
     def discard(self) -> None:
         with contextlib.suppress(OSError):
             if is_remote(self.folder):
-                FileSystems.delete(
-                    [each.path for each in FileSystems.match([f"{self.hidden}*"])[0].metadata_list]
-                )
+                remote.delete([self.hidden])
                 return
             shutil.rmtree(self.hidden, ignore_errors=True)
             if self.is_new:
@@ -89,8 +95,8 @@ class StagedFolder:
 
 def _parts_in(folder: str) -> list[str]:
     if is_remote(folder):
-        found = FileSystems.match([f"{folder}beamsketch-*"])[0].metadata_list
-        names = [each.path.removeprefix(folder) for each in found]
+        prefix = folder if remote.has_folders(folder) else f"{folder}beamsketch-"
+        names = [url.removeprefix(folder) for url, size in remote.entries(prefix) if size]
     else:
         names = [entry.name for entry in os.scandir(folder) if entry.is_file(follow_symlinks=False)]
     return sorted(filter(_PART_NAME.fullmatch, names))

@@ -3,17 +3,14 @@
 import contextlib
 import gzip
 import os
-import secrets
 import shutil
 import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import BinaryIO, cast
 
-from apache_beam.io.filesystem import CompressionTypes
-from apache_beam.io.filesystems import FileSystems
-
 from beamsketch._errors import DataError, UsageError
+from beamsketch.connectors.files import remote
 from beamsketch.connectors.files.output.formats import STANDARD_OUTPUT
 from beamsketch.connectors.files.storage import is_remote
 
@@ -31,13 +28,13 @@ class StagedFile:
 
     @classmethod
     def begin(cls, target: str, format: str, scratch: str | None = None) -> "StagedFile":
-        """Fails now, before any work, if the target cannot be written.
+        """Fails now, before any work, if a local target cannot be written. See `check_remote` for others.
 
         What is meant for a pipe or a device waits in the folder `scratch`.
         """
-        hidden = hidden_name()
         if is_remote(target):
-            return cls(target, format, FileSystems.join(FileSystems.split(target)[0], hidden))
+            return cls(target, format, remote.hidden_beside(target))
+        hidden = remote.hidden_name()
         if os.path.isdir(target) or target.endswith(os.sep):
             raise UsageError(
                 f"cannot write {target}: it is a folder. Name a file in it, or end the name in /"
@@ -76,10 +73,17 @@ class StagedFile:
             else:
                 yield stored
 
+    def is_pending(self) -> bool:
+        """False once it has been published or discarded."""
+        with self.explained():
+            return (
+                remote.size_of(self.path) is not None if is_remote(self.path) else os.path.exists(self.path)
+            )
+
     def publish(self) -> None:
         with self.explained():
             if is_remote(self.path):
-                FileSystems.rename([self.path], [self.target])
+                remote.move([(self.path, self.target)])
             elif self.is_device:
                 self._copy_out()
             else:
@@ -91,7 +95,7 @@ class StagedFile:
     def discard(self) -> None:
         with contextlib.suppress(OSError):
             if is_remote(self.path):
-                FileSystems.delete([self.path])
+                remote.delete([self.path])
             else:
                 os.remove(self.path)
 
@@ -108,8 +112,8 @@ class StagedFile:
     @contextlib.contextmanager
     def _open(self) -> Iterator[BinaryIO]:
         if is_remote(self.path):
-            with FileSystems.create(self.path, compression_type=CompressionTypes.UNCOMPRESSED) as remote:
-                yield remote
+            with remote.create_file(self.path) as upload:
+                yield upload
         else:
             # It must exist already: a worker that outlives an interrupted run must not bring it back.
             with open(self.path, "r+b") as local:
@@ -123,8 +127,14 @@ class StagedFile:
         return explaining_writes_to(self.target)
 
 
-def hidden_name() -> str:
-    return f".{secrets.token_hex(6)}.tmp"
+def check_remote(target: str, *, workers_are_here: bool = True) -> None:
+    """Fails now, before any work, if a file or folder with a URL cannot be written."""
+    try:
+        remote.require_writable(target)
+    except OSError as error:
+        # Workers elsewhere may have rights that this process lacks.
+        if workers_are_here or not isinstance(error, PermissionError):
+            raise UsageError(f"cannot write {target}: {error}") from error
 
 
 @contextlib.contextmanager

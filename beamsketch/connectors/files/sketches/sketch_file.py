@@ -9,8 +9,6 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
-from apache_beam.io.filesystem import CompressionTypes
-from apache_beam.io.filesystems import FileSystems
 
 from beamsketch._engine.description import FIELDS_AFTER_KEYS, FILE_KEY, WINDOW_FIELDS, Description
 from beamsketch._engine.results import key_columns
@@ -19,7 +17,9 @@ from beamsketch._kernels.jit import I64
 from beamsketch._values.arrow import numbers
 from beamsketch.connectors.files.output.columns import WINDOW_NAMES, plain_type, schema_of
 from beamsketch.connectors.files.output.text import join_cells, json_cells
+from beamsketch.connectors.files.remote import open_file
 from beamsketch.connectors.files.sketches.origin import PART_KEY, RowDigest, digest_lines
+from beamsketch.connectors.files.storage import is_remote
 from beamsketch.sketches import Sketch, from_bytes
 
 _NOT_KEYS = frozenset((*schema_of("results").names, *schema_of("sketches").names))
@@ -103,7 +103,7 @@ class _Reading:
 
     def __enter__(self) -> pq.ParquetFile:
         try:
-            self._stream = FileSystems.open(self._path, compression_type=CompressionTypes.UNCOMPRESSED)
+            self._stream = open_file(self._path) if is_remote(self._path) else open(self._path, "rb")
             return pq.ParquetFile(self._stream, page_checksum_verification=True)
         except Exception as error:
             self.__exit__(type(error), error, None)
