@@ -113,7 +113,7 @@ class FollowFeed(Feed):
         counted: set[str] = set()
         for pattern in self._options.paths:
             try:
-                found = storage.find([pattern])
+                found = storage.find([pattern], is_followed=True)
             except LakeTableError as fault:
                 raise DataError(str(fault)) from fault
             except (UsageError, OSError) as fault:
@@ -200,7 +200,7 @@ def followed_path(path: str) -> str:
     if not os.path.isdir(local) and not glob.has_magic(local):
         raise UsageError(f"--follow watches a folder or a glob for new files, and {path} is neither.")
     try:
-        storage.find([local])
+        storage.find([local], is_followed=True)
     except LakeTableError:
         raise
     except (UsageError, OSError):

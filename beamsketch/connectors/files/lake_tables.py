@@ -9,6 +9,7 @@ import re
 from collections.abc import Callable, Iterable
 
 from beamsketch._errors import UsageError
+from beamsketch.connectors.files.delta_log import wholly_live_files
 
 LOG_FOLDERS = {"_delta_log": "Delta", ".hoodie": "Hudi", "metadata": "Iceberg"}
 
@@ -24,12 +25,15 @@ class LakeTableError(UsageError):
 class LakeTables:
     """Looks at each folder only once.
 
-    `names_in` gives the names in a folder, and none if it is missing or may not be listed.
+    `names_in` gives the names in a folder, and none if it is missing or may not be listed. With `read`, which
+    gives a file's content, those files of a Delta table are allowed that its log shows to be wholly live.
     """
 
-    def __init__(self, names_in: Callable[[str], Iterable[str]]) -> None:
+    def __init__(self, names_in: Callable[[str], Iterable[str]], read: Callable[[str], bytes] | None) -> None:
         self._names_in = names_in
-        self._checked: set[str] = set()
+        self._read = read
+        self._kinds: dict[str, list[str]] = {}
+        self._live: dict[str, set[str]] = {}
 
     def refuse_file(self, path: str, may_exist: Callable[[str], bool] = lambda _: True) -> None:
         """Raises if a folder above this absolute path or URL is a table.
@@ -38,26 +42,41 @@ class LakeTables:
         """
         if _TEXT_FILE.search(path):
             return
-        folder, _, child = path.rpartition("/")
-        while folder not in self._checked and not folder.endswith(":/"):
-            if child in LOG_FOLDERS:
-                return
-            self.refuse_folder(folder, may_exist)
-            if not folder:
-                return
-            self._checked.add(folder)
+        folder = path
+        while folder:
             folder, _, child = folder.rpartition("/")
+            if child in LOG_FOLDERS or folder.endswith(":/"):
+                return
+            kinds = self._kinds_of(folder, may_exist)
+            if kinds and (kinds != ["Delta"] or path[len(folder) + 1 :] not in self._live_files(folder)):
+                raise _refusal(folder, kinds[0])
 
     def refuse_folder(self, folder: str, may_exist: Callable[[str], bool] = lambda _: True) -> None:
         """Raises if this very folder is a table. `may_exist` saves looking for a log that cannot be there."""
-        for name, kind in LOG_FOLDERS.items():
-            if may_exist(log := f"{folder.rstrip('/')}/{name}") and self._is_log(log, kind):
-                raise LakeTableError(
-                    f"{folder} is a table in the {kind} format, whose files include replaced and deleted "
-                    "rows. Export its current rows to a folder outside it, and name that folder. In Spark: "
-                    f'spark.read.format("{kind.lower()}").load(TABLE).write.parquet(FOLDER)'
-                )
+        if kinds := self._kinds_of(folder, may_exist):
+            raise _refusal(folder, kinds[0])
+
+    def _kinds_of(self, folder: str, may_exist: Callable[[str], bool]) -> list[str]:
+        """A table may keep logs in several formats."""
+        if folder not in self._kinds:
+            logs = ((f"{folder.rstrip('/')}/{name}", kind) for name, kind in LOG_FOLDERS.items())
+            self._kinds[folder] = [kind for log, kind in logs if may_exist(log) and self._is_log(log, kind)]
+        return self._kinds[folder]
+
+    def _live_files(self, table: str) -> set[str]:
+        if (read := self._read) is not None and table not in self._live:
+            log = f"{table}/_delta_log"
+            self._live[table] = wholly_live_files(self._names_in(log), lambda name: read(f"{log}/{name}"))
+        return self._live.get(table, set())
 
     def _is_log(self, folder: str, kind: str) -> bool:
         names = itertools.islice(self._names_in(folder), _MOST_NAMES_SEARCHED)
         return any(kind != "Iceberg" or _ICEBERG_VERSION.fullmatch(name) for name in names)
+
+
+def _refusal(folder: str, kind: str) -> LakeTableError:
+    return LakeTableError(
+        f"{folder} is a table in the {kind} format, whose files include replaced and deleted rows. "
+        "Export its current rows to a folder outside it, and name that folder. In Spark: "
+        f'spark.read.format("{kind.lower()}").load(TABLE).write.parquet(FOLDER)'
+    )

@@ -20,13 +20,14 @@ def is_remote(path: str) -> bool:
     return re.match(r"[a-zA-Z][-+.\w]+://", path) is not None
 
 
-def find(patterns: Iterable[str]) -> dict[str, int | None]:
+def find(patterns: Iterable[str], *, is_followed: bool = False) -> dict[str, int | None]:
     """The files that `patterns` name, each once, with their sizes. A pipe has no size.
 
-    Raises LakeTableError for any file of a Delta, Hudi or Iceberg table.
+    Raises LakeTableError for a file of a Delta, Hudi or Iceberg table, unless a Delta table's log shows all
+    its rows to be live. That is not enough if it `is_followed`, since a later file may hold them again.
     """
     found: dict[str, tuple[str, int | None]] = {}
-    tables = LakeTables(_names_in)
+    tables = LakeTables(_names_in, None if is_followed else _content)
     for pattern in patterns:
         if pattern == STANDARD_INPUT:
             found[pattern] = (pattern, None)
@@ -149,6 +150,11 @@ def _names_in(folder: str) -> Iterator[str]:
         elif os.path.isdir(folder):
             yield os.curdir  # So that a folder that is empty or closed still counts as being there.
             yield from os.listdir(folder)
+
+
+def _content(path: str) -> bytes:
+    with open_stored(path, path) as file:
+        return file.read()
 
 
 def _fixed_folder(pattern: str) -> str:

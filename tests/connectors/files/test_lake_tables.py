@@ -1,3 +1,5 @@
+import json
+
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -71,3 +73,39 @@ def test_any_folder_may_be_called_metadata(write, tmp_path):
     path = str(write("PAR1", "data/a.parquet"))
     assert match([path]) == [path]
     assert len(match([str(tmp_path)])) == 2
+
+
+@pytest.mark.parametrize(
+    ("later", "live"),
+    [
+        ([], ["a b", "c"]),
+        ([{"remove": {"path": "day=1/a%20b.parquet"}}], ["c"]),
+        (
+            [
+                {"add": {"path": "day=1/c.parquet", "deletionVector": {"cardinality": 1}}},
+                {"remove": {"path": "day=1/c.parquet"}},
+            ],
+            ["a b"],
+        ),
+        ([{"remove": {"path": "s3://bucket/table/day=1/c.parquet"}}], []),
+        ([{"metaData": {"configuration": {"delta.columnMapping.mode": "name"}}}], []),
+        ([{"protocol": {"readerFeatures": ["catalogManaged"]}}], []),
+        (["damaged"], []),
+    ],
+)
+def test_files_that_a_delta_log_shows_to_be_live_are_read(write, tmp_path, later, live):
+    first = [{"add": {"path": f"day=1/{name}.parquet"}} for name in ("a%20b", "c")]
+    for number, actions in enumerate((first, later)):
+        write("\n".join(map(json.dumps, actions)), f"_delta_log/{number:020}.json")
+    paths = {name: str(write("PAR1", f"day=1/{name}.parquet")) for name in ("a b", "c", "uncommitted")}
+    for name, path in paths.items():
+        if name in live:
+            assert match([path]) == [path]
+        else:
+            with pytest.raises(UsageError, match="Delta"):
+                match([path])
+    with pytest.raises(UsageError, match="Delta"):
+        ReadFiles(f"{tmp_path}/day=1/[ac]*", follow=True)
+    write("{}", f"_delta_log/{3:020}.json")  # The commit before it is missing.
+    with pytest.raises(UsageError, match="Delta"):
+        match([paths["c"]])
