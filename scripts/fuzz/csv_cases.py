@@ -98,4 +98,29 @@ def csv_messages(rng: Random, folder: Path) -> int:
     return len(payloads)
 
 
-CHECKS = (valid_csv_file, damaged_csv_file, csv_messages)
+def csv_with_backslashes(rng: Random, folder: Path) -> int:
+    """A file as Spark writes it gives back its cells. Damaged, it reads the same however it is cut."""
+    delimiter, names = rng.choice(",;\t"), ["a", "b", "c"]
+    rows = [('say "hi" now', "x", "y")]
+    rows += [tuple(f"{random_text(rng)}x{random_text(rng)}" for _ in names) for _ in range(rng.randrange(40))]
+
+    def written(text: str) -> str:
+        if _written(rng, text, delimiter) == text and '"' not in text:
+            return text
+        return '"' + text.replace("\\", "\\\\").replace('"', '\\"') + '"'
+
+    header = f"{delimiter.join(names)}\n".encode()
+    body = (
+        "".join(delimiter.join(map(written, row)) + rng.choice(_LINE_ENDS) for row in rows).encode() + b"\n"
+    )
+    options = {"format": "csv", "delimiter": delimiter}
+    expect_equal(
+        [record.cells for record in read_file(header + body, names, folder, rng, **options)], rows, body
+    )
+    data = header + damaged(rng, body)
+    whole = read_file(data, names, folder, None, **options)
+    expect_equal(read_file(data, names, folder, rng, **options), whole, data)
+    return len(rows) + len(whole)
+
+
+CHECKS = (valid_csv_file, damaged_csv_file, csv_messages, csv_with_backslashes)

@@ -11,8 +11,11 @@ from beamsketch._kernels.intrinsics import load_word, store_word, trailing_zeros
 from beamsketch._kernels.jit import I64, U8, MutI64, MutU8, Word, inline, kernel, u64
 from beamsketch._rows.cells import Faults, shown
 
-# The kinds of cell. Those from TEXT on have text to copy; DOUBLED_QUOTES and BACKSLASHES need unescaping.
-ABSENT, NULL, NESTED, TEXT, DOUBLED_QUOTES, BACKSLASHES, INTEGER, FRACTION, BOOLEAN = range(9)
+# The kinds of cell. Those from TEXT on have text to copy. The next three need unescaping: as in RFC 4180,
+# as in the CSV that Spark writes, and as in JSON.
+ABSENT, NULL, NESTED, TEXT, DOUBLED_QUOTES, ESCAPED_QUOTES, BACKSLASHES, INTEGER, FRACTION, BOOLEAN = range(
+    10
+)
 
 TAB, FEED, RETURN, SPACE, QUOTE, BACKSLASH = b'\t\n\r "\\'
 
@@ -147,6 +150,12 @@ def same_bytes(data: U8, at: int, other: U8, other_at: int, size: int) -> bool:
 
 
 @inline
+def is_csv_escape(data: U8, at: int) -> bool:
+    """Whether a backslash at `at` escapes a quote or a backslash. Before anything else it is a character."""
+    return byte(data, at) == BACKSLASH and byte(data, at + 1) in (QUOTE, BACKSLASH)
+
+
+@inline
 def code_unit(data: U8, at: int) -> int:
     """The value of four hexadecimal digits, or -1."""
     value = 0
@@ -199,10 +208,11 @@ def _copy(data: U8, bounds: I64, kinds: U8, offsets: MutI64) -> U8:
         kind, at, stop = kinds[row], bounds[2 * row], bounds[2 * row + 1]
         if kind == BACKSLASHES:
             size = unescape(data, at, stop, out, size)
-        elif kind == DOUBLED_QUOTES:
+        elif kind in (DOUBLED_QUOTES, ESCAPED_QUOTES):
             while at < stop:
+                at += data[at] == QUOTE or (kind == ESCAPED_QUOTES and is_csv_escape(data, at))
                 out[size] = data[at]
-                at, size = at + (2 if data[at] == QUOTE else 1), size + 1
+                at, size = at + 1, size + 1
         elif kind >= TEXT:
             for done in range(0, stop - at, 8):
                 store_word(out, size + done, load_word(data, at + done))

@@ -2,6 +2,7 @@
 
 import csv
 import itertools
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,6 +19,7 @@ DELIMITERS = ("\t", ",", ";", "|", WHITESPACE)
 _MOST_TITLE_LINES = 40
 _SAMPLE_ROWS = 20
 _COMMENT_MARKS = ("#", "%")
+_LABEL = re.compile(r"#+ *(fields|columns):\s*", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -41,10 +43,18 @@ class _Header:
     record: _Record
     lines: list[str]
     is_comment: bool = False
+    is_labelled: bool = False
+    """Whether it is a comment that starts with `#Fields:`."""
 
     @cached_property
     def rows(self) -> list[_Record]:
         return _rows(self.lines, self.record.stop, self.delimiter)
+
+    @property
+    def is_certain(self) -> bool:
+        """False for a comment that may only describe the table, whose own header would come next."""
+        below = {folded(cell) for row in self.rows[:1] for cell in row.cells if cell}
+        return not self.is_comment or (self.is_labelled and below.isdisjoint(map(folded, self.record.cells)))
 
     @property
     def fits(self) -> bool:
@@ -74,7 +84,7 @@ def find_table(
         found = len(wanted & set(map(folded, header.record.cells)))
         divides = header.record.filled > 1
         is_usual = header.delimiter == fallback
-        return (found, header.fits, not header.is_comment, divides, is_usual, -header.record.start)
+        return (found, header.fits, header.is_certain, divides, is_usual, -header.record.start)
 
     best = max(headers, key=score)
     names = best.record.cells
@@ -163,10 +173,17 @@ def _headers(lines: list[str], delimiter: str) -> Iterator[_Header]:
 
 
 def _commented(lines: list[str], at: int, delimiter: str) -> Iterator[_Header]:
-    """The last comment as a header, as in `# source target`, and as in `#,name` where the mark is a name."""
-    for text in (lines[at].lstrip("# "), lines[at]):
+    """The comments that end at the line `at`, as headers.
+
+    One with a label is, as in `#Fields: a,b`. So is the last, as in `# source target`, and as in `#,name`
+    where the mark is a name.
+    """
+    above = itertools.takewhile(lambda line: line.strip()[:1] in "#", (lines[up] for up in range(at, -1, -1)))
+    label = next(filter(None, map(_LABEL.match, above)), None)
+    texts = [(label.string[label.end() :], label[0].startswith("#Fields:"))] if label else []
+    for text, is_labelled in (*texts, (lines[at].lstrip("# "), False), (lines[at], False)):
         for record in _records([text], 0, delimiter):
-            header = _Header(delimiter, _Record(record.cells, at, at + 1), lines, is_comment=True)
+            header = _Header(delimiter, _Record(record.cells, at, at + 1), lines, True, is_labelled)
             if record.filled and header.fits:
                 yield header
 

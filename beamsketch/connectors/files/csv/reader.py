@@ -1,12 +1,20 @@
 """CSV, TSV and whitespace-separated files."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
+from beamsketch._errors import DataError, UsageError
 from beamsketch.connectors.files.batch import RawBatch
+from beamsketch.connectors.files.csv.escapes import (
+    ESCAPED_QUOTE,
+    proves_backslashes,
+    starts_after_open_cell,
+    with_doubled_quotes,
+)
 from beamsketch.connectors.files.csv.header import find_table, named_table
 from beamsketch.connectors.files.csv.scanner import MAX_QUOTED_BYTES, CsvScanner
 from beamsketch.connectors.files.lines import line_starts, text_batches, whole_lines
@@ -34,11 +42,19 @@ class Delimited:
         reads_all: bool = False,
     ) -> "Delimited | None":
         delimiter = options.delimiter or ("\t" if options.format == "tsv" else None)
-        if options.columns is None:
-            found = find_table(head, file, needed, delimiter, reads_all)
-        else:
+
+        def table_in(lines: list[bytes]) -> tuple[CsvScanner, int] | None:
+            if options.columns is None:
+                return find_table(lines, file, needed, delimiter, reads_all)
             wanted = with_all(needed, options.columns) if reads_all else needed
-            found = named_table(head, file, wanted, delimiter, options.columns)
+            return named_table(lines, file, wanted, delimiter, options.columns)
+
+        if ESCAPED_QUOTE in b"".join(head):
+            with suppress(UsageError, DataError):
+                found = table_in([with_doubled_quotes(line) for line in head])
+                if found and proves_backslashes(found[0], b"".join(head[found[1] :])):
+                    return cls(replace(found[0], has_backslashes=True), sum(map(len, head[: found[1]])))
+        found = table_in(head)
         return found and cls(found[0], sum(map(len, head[: found[1]])))
 
     def cuts(self, file: InputFile, wanted: Sequence[int]) -> list[int]:
@@ -59,6 +75,6 @@ class Delimited:
         window = stored_range(file, line_start, size)
         near = window[:_NEAR_BYTES]
         outside = table.scan(whole_lines(near, line_start + len(near) == file.size), 0).starts
-        inside = table.scan(whole_lines(b'"' + window, line_start + len(window) == file.size), 0).starts
-        agreed = np.intersect1d(outside, inside[1 : 1 + len(near)] - 1)
+        opened = whole_lines(b'"' + window, line_start + len(window) == file.size)
+        agreed = np.intersect1d(outside, starts_after_open_cell(table, opened)[: len(near)] - 1)
         return line_start + int(agreed[0]) if len(agreed) else None

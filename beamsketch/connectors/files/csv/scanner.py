@@ -3,6 +3,9 @@
 Quoting follows RFC 4180. Blanks round a cell are dropped, and an empty cell is null. A record whose quotes
 do not close properly is one bad line, and reading goes on at the next line.
 
+Inside a quoted cell, Spark puts a backslash before each quote and backslash. A record that is bad by the
+file's own way of escaping is read again the other way, and is good if it then fits.
+
 Arrow's CSV reader is about as fast, but it cannot do either of these: a stray quote makes it take the rows
 below for part of one cell. `python -m benchmarks readers` compares the two.
 """
@@ -17,7 +20,9 @@ from beamsketch.connectors.files.batch import BATCH_ROWS
 from beamsketch.connectors.files.lines import Block, Scanned
 from beamsketch.connectors.files.options import WHITESPACE
 from beamsketch.connectors.files.spans import (
+    BACKSLASH,
     DOUBLED_QUOTES,
+    ESCAPED_QUOTES,
     FEED,
     NULL,
     QUOTE,
@@ -28,6 +33,7 @@ from beamsketch.connectors.files.spans import (
     Spans,
     byte,
     find,
+    is_csv_escape,
     is_line_end,
     next_line,
     past_byte_order_mark,
@@ -37,7 +43,7 @@ from beamsketch.connectors.files.spans import (
 MAX_QUOTED_BYTES = 2 << 20
 """The longest cell with a line break in it. Past this, its opening quote is taken for a stray one."""
 
-_GOOD, _EMPTY, _HEADER, _WRONG_WIDTH, _UNCLOSED, _AFTER_QUOTE, _SEVERAL, _UNFINISHED = range(8)
+_GOOD, _EMPTY, _HEADER, _WRONG_WIDTH, _UNCLOSED, _AFTER_QUOTE, _SEVERAL, _UNFINISHED, _STRAY = range(9)
 _HASH, _END_OF_FILE = b"#\x1a"
 _NO_MESSAGES = np.empty(0, np.int64)
 _REASONS = {
@@ -45,6 +51,7 @@ _REASONS = {
     'close it, or write it as "" inside a quoted cell',
     _AFTER_QUOTE: "a quoted cell does not end at its next quote; close the cell, "
     'or write a quote inside it as ""',
+    _STRAY: "a cell starts with a quote that does not enclose it",
     _SEVERAL: "the message holds more than one record",
 }
 
@@ -62,6 +69,10 @@ class CsvScanner:
     """The most cells that a record may have, counting empty ones at its end."""
     header: bytes = b""
     """A line to skip wherever it appears, as in files joined by `cat`."""
+    has_backslashes: bool = False
+    """Whether a backslash escapes a quote or a backslash inside a quoted cell."""
+    tries_both: bool = True
+    """Whether a bad record is read again with the opposite of `has_backslashes`."""
 
     def scan(self, block: Block, at: int, message_bounds: I64 = _NO_MESSAGES) -> Scanned:
         """Reads the records from the offset `at` on.
@@ -77,6 +88,7 @@ class CsvScanner:
         spans.size = _scan(
             spans.data, at, block.end, block.is_last, message_bounds,
             ord(self.delimiter), slots, self.width, np.frombuffer(self.header, np.uint8),
+            self.has_backslashes, self.tries_both,
             spans.starts, lines, widths, spans.statuses, spans.kinds, spans.bounds,
         )  # fmt: skip
         unread = spans.unread()
@@ -116,18 +128,25 @@ def _ends_cell(character: int, delimiter: int) -> bool:
 
 
 @inline
-def _quoted(data: U8, start: int, end: int, is_last: bool, delimiter: int) -> tuple[int, int, int, int]:
-    """Reads a quoted cell. Returns a status, its closing quote's offset, its kind and its line breaks."""
+def _quoted(
+    data: U8, start: int, end: int, is_last: bool, delimiter: int, escape: int
+) -> tuple[int, int, int, int]:
+    """Reads a quoted cell. Returns a status, its closing quote's offset, its kind and its line breaks.
+
+    `escape` is a backslash if that escapes a quote, and else a quote. A doubled quote is read either way.
+    """
     at, kind, breaks = start, TEXT, 0
     while True:
-        at = find(data, at, QUOTE, QUOTE)
+        at = find(data, at, QUOTE, escape)
         character = byte(data, at)
         if (breaks or is_line_end(character)) and at - start > MAX_QUOTED_BYTES:
             return _UNCLOSED, at, kind, breaks
         if character == QUOTE:
             if byte(data, at + 1) != QUOTE:
                 break
-            at, kind = at + 1, DOUBLED_QUOTES
+            at, kind = at + 1, max(kind, DOUBLED_QUOTES)
+        elif is_csv_escape(data, at):
+            at, kind = at + 1, ESCAPED_QUOTES
         elif at + 1 >= end:
             return _UNCLOSED if is_last else _UNFINISHED, at, kind, breaks
         elif character == FEED or (character == RETURN and byte(data, at + 1) != FEED):
@@ -138,22 +157,26 @@ def _quoted(data: U8, start: int, end: int, is_last: bool, delimiter: int) -> tu
 
 
 @inline
-def _cell(data: U8, at: int, end: int, is_last: bool, delimiter: int) -> tuple[int, int, int, int, int, int]:
+def _cell(
+    data: U8, at: int, end: int, is_last: bool, delimiter: int, escape: int
+) -> tuple[int, int, int, int, int, int]:
     """Returns a status, the cell's kind, start, stop and number of line breaks, and the offset after it."""
+    status = _GOOD
     if byte(data, at) == QUOTE:
-        status, stop, kind, breaks = _quoted(data, at + 1, end, is_last, delimiter)
+        status, stop, kind, breaks = _quoted(data, at + 1, end, is_last, delimiter, escape)
         if status == _GOOD:
             return status, kind, at + 1, stop, breaks, _past_blanks(data, stop + 1, delimiter)
         # Most writers of TSV do not quote, so there a stray quote is just a character.
         if status == _UNFINISHED or delimiter != TAB:
             return status, kind, at, at, 0, at
+        status = _STRAY
     after = find(data, at, delimiter, delimiter)
     while not _ends_cell(byte(data, after), delimiter):
         after = find(data, after + 1, delimiter, delimiter)
     stop = after
     while stop > at and _is_blank(byte(data, stop - 1), delimiter):
         stop -= 1
-    return _GOOD, TEXT, at, stop, 0, _past_blanks(data, after, delimiter) if delimiter == SPACE else after
+    return status, TEXT, at, stop, 0, _past_blanks(data, after, delimiter) if delimiter == SPACE else after
 
 
 @inline
@@ -175,6 +198,8 @@ def _scan(
     slots: I64,
     width: int,
     header: U8,
+    has_backslashes: bool,
+    tries_both: bool,
     starts: MutI64,
     lines: MutI64,
     widths: MutI64,
@@ -188,15 +213,19 @@ def _scan(
     must the last byte of each message: that is what stops every loop here from leaving the data.
     """
     capacity, row, line = len(statuses), 0, 0
+    attempt = 0  # A bad record is read the other way next, and if that fails too, the first way once more.
     while row < capacity and (len(message_bounds) or at < end):
         if len(message_bounds):
             at, end = message_bounds[row], message_bounds[row + 1]
         starts[row], lines[row] = at, line
         first = cursor = past_byte_order_mark(data, at)
         cells = filled = breaks = 0
+        escape, has_stray = BACKSLASH if has_backslashes != (attempt == 1) else QUOTE, False
         while True:
             cursor = _past_blanks(data, cursor, delimiter)
-            status, kind, start, stop, inside, cursor = _cell(data, cursor, end, is_last, delimiter)
+            status, kind, start, stop, inside, cursor = _cell(data, cursor, end, is_last, delimiter, escape)
+            if status == _STRAY:
+                status, has_stray = _GOOD, True
             if cells < len(slots) and slots[cells] >= 0:
                 index = slots[cells] * capacity + row
                 kinds[index] = kind if stop > start else NULL
@@ -219,6 +248,12 @@ def _scan(
             status = _HEADER
         elif not filled <= width <= cells <= len(slots):
             status = _WRONG_WIDTH
+        if status > _HEADER or has_stray:
+            if tries_both and attempt < 2:
+                attempt += 1
+                continue
+            status = _STRAY if status == _GOOD and not tries_both else status
+        attempt = 0
         at, line = next_line(data, cursor), line + breaks + 1
         if len(message_bounds) and at < end and status < _UNCLOSED:
             status = _SEVERAL
