@@ -4,11 +4,13 @@ Each check returns its number of records.
 """
 
 import json
+import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from random import Random
 from typing import Any
 
+from beamsketch._errors import DataError, UsageError
 from beamsketch._rows.numbers import MAX_DIGITS
 from beamsketch.connectors.files.json.grammar import MAX_DEPTH
 from scripts.fuzz.damage import damaged, random_text
@@ -131,4 +133,45 @@ def json_messages(rng: Random, folder: Path) -> int:
     return len(payloads)
 
 
-CHECKS = (json_file, json_messages)
+def _document(rng: Random, names: Sequence[str]) -> tuple[bytes, list[tuple[str, bytes]]]:
+    """An array or joined objects with line breaks anywhere, and the place and the text of each record."""
+    kinds = rng.sample(range(5), rng.choice((1, 2, 5)))
+    in_array = rng.random() < 0.5
+
+    def gap() -> bytes:
+        return rng.choice((b"", b"", b" ", b"\n", b"\r\n  ", b"\r", b"\n\n\t"))
+
+    # The first record has every name, and shows that the file is not JSON Lines.
+    texts = [json.dumps(dict.fromkeys(names), indent=1).encode()]
+    texts += [_object(rng, kinds, 0).encode() for _ in range(rng.randrange(1, 40))]
+    data, records = rng.choice((b"", _BYTE_ORDER_MARK)) + gap() + b"[" * in_array + gap(), []
+    for index, text in enumerate(texts):
+        data += b"," * (in_array and index > 0) + gap()
+        records.append((f"line {len((data + b'x').splitlines())}", text))
+        data += re.sub(b"\t", lambda _: gap(), text) + gap()  # A tab is never inside a string.
+    return data + b"]" * in_array + gap(), records
+
+
+def json_document(rng: Random, folder: Path) -> int:
+    names = rng.sample(_NAMES, rng.randint(1, 4))
+    data, records = _document(rng, names)
+    found = read_file(data, names, folder, rng, format="json")
+    expect_equal([record.place for record in found], [place for place, _ in records], data)
+    expected = [_expected(text, names) for _, text in records]
+    expect_equal(_typed([record.cells for record in found]), _typed(expected), (names, data))
+    return len(found)
+
+
+def damaged_json_document(rng: Random, folder: Path) -> int:
+    """However the file is cut into blocks, it has the same rows, rejects and line numbers."""
+    names = rng.sample(_NAMES, rng.randint(1, 4))
+    data = damaged(rng, _document(rng, names)[0])
+    try:
+        whole = read_file(data, names, folder, None, format="json")
+    except (DataError, UsageError):
+        return 0
+    expect_equal(read_file(data, names, folder, rng, format="json"), whole, data)
+    return len(whole)
+
+
+CHECKS = (json_file, json_messages, json_document, damaged_json_document)

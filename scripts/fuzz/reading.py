@@ -11,6 +11,7 @@ from unittest.mock import patch
 from beamsketch._rows.spec import RowSpec
 from beamsketch.connectors.files import lines, streams
 from beamsketch.connectors.files.csv import scanner
+from beamsketch.connectors.files.json import documents
 from beamsketch.connectors.files.options import FileOptions
 from beamsketch.connectors.files.plan import plan
 from beamsketch.connectors.messages import MessageParser
@@ -49,6 +50,7 @@ def read_file(
             patches.enter_context(
                 patch.object(lines, "text_chunks", lambda *given: streams.text_chunks(*given[:4], size))
             )
+            patches.enter_context(patch.object(documents, "text_chunks", lines.text_chunks))
         for split in splits:
             for batch in split.reader.batches(split, lambda _: None):
                 rows = _as_rows([batch.columns[name] for name in names])

@@ -131,3 +131,13 @@ def test_files_that_are_cleared_away_are_forgotten(tmp_path):
 def test_only_folders_and_globs_can_be_followed(path):
     with pytest.raises(UsageError, match="a folder or a glob"):
         ReadFiles(path, follow=True)
+
+
+def test_files_from_before_a_column_was_added_and_files_of_any_layout(tmp_path):
+    follower = Follower(tmp_path)
+    (tmp_path / "1.csv").write_text(f"at,city\n{START},Oslo\n")
+    (tmp_path / "2.json").write_text(json.dumps([{"at": START + 1}], indent=2))
+    (tmp_path / "3.log").write_text(f"#Fields: at user\n{START + 2} ann\n")
+    (tmp_path / "4.csv").write_text(f'at,user\n{START + 3},"\\"bo\\" b"\n')
+    outputs = follower.poll(16)
+    assert (users(outputs), rejects(outputs)) == ([None, None, "ann", '"bo" b'], [])

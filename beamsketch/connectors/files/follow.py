@@ -7,6 +7,7 @@ import os
 import sys
 import time
 from collections.abc import Generator, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -19,15 +20,18 @@ from beamsketch._rows.spec import RowSpec
 from beamsketch.connectors.files import storage
 from beamsketch.connectors.files.batch import ParsedBatch, RawBatch
 from beamsketch.connectors.files.lake_tables import LakeTableError
+from beamsketch.connectors.files.names import MissingColumn
 from beamsketch.connectors.files.options import STANDARD_INPUT, FileOptions
 from beamsketch.connectors.files.plan import plan
 from beamsketch.connectors.files.read import read_batches
+from beamsketch.connectors.files.split import Split
 from beamsketch.connectors.polling import Feed, wall_clock
 from beamsketch.connectors.watermark import WatermarkTracker
 
 _LOG = logging.getLogger(__name__)
 
 _WAIT_SECONDS = 0.1
+_COMPARED_FILES = 3
 _MOST_REJECTS_IN_A_POLL = 10_000
 """The first release ended a poll after this many rejects, even in the middle of a batch."""
 _CHANGED = "changed after it was read, and is not read again; write under a hidden name, then rename"
@@ -172,11 +176,25 @@ class FollowFeed(Feed):
                 yield self._bad_file(path, "rest of file", str(fault))
 
     def _batches(self, path: str) -> Iterator[ParsedBatch]:
-        alone = replace(self._options, paths=(path,))
-        for split in plan(
-            alone, self.spec, workers=1, scratch="", split_bytes=sys.maxsize, declared=self._declared
-        ):
+        for split in self._splits(path):
             yield from read_batches(split, self.spec, is_command=self._is_command)
+
+    def _splits(self, path: str) -> list[Split]:
+        """A column that the file lacks is null if one of the first or last files in the folder has it."""
+        try:
+            return self._plan(path)
+        except MissingColumn:
+            others = sorted((self._sizes or self._list()[0]).keys() - {path})
+            for other in dict.fromkeys([*others[::-1][:_COMPARED_FILES], *others[:_COMPARED_FILES]]):
+                with suppress(UsageError, DataError, OSError):
+                    return [split for split in self._plan(path, other) if split.file.name == path]
+            raise
+
+    def _plan(self, *paths: str) -> list[Split]:
+        options = replace(self._options, paths=paths)
+        return plan(
+            options, self.spec, workers=1, scratch="", split_bytes=sys.maxsize, declared=self._declared
+        )
 
     def _bad_file(self, path: str, place: str, reason: str) -> ParsedBatch:
         """One reject that stands for a file."""

@@ -1,5 +1,6 @@
 """Tells a file's format from its content and its name, and prepares the reader for that format."""
 
+import itertools
 import re
 from collections.abc import Iterable
 from contextlib import suppress
@@ -14,16 +15,20 @@ from beamsketch._rows.spec import RowSpec
 from beamsketch.connectors.files.all_parquet import NestedParquet, column_paths
 from beamsketch.connectors.files.avro.reader import Avro
 from beamsketch.connectors.files.csv.reader import Delimited
-from beamsketch.connectors.files.json.reader import JsonLines
+from beamsketch.connectors.files.json.reader import JsonLines, first_keys, json_reader
 from beamsketch.connectors.files.lines import head_lines
-from beamsketch.connectors.files.logs.access_log import COLUMNS as LOG_COLUMNS
 from beamsketch.connectors.files.logs.access_log import AccessLog, is_access_log
+from beamsketch.connectors.files.logs.aws import AwsLog, aws_format
+from beamsketch.connectors.files.logs.w3c import W3cLog, is_w3c_log
 from beamsketch.connectors.files.names import with_all
 from beamsketch.connectors.files.options import FileOptions
 from beamsketch.connectors.files.parquet.footer import check_footer
 from beamsketch.connectors.files.parquet.reader import Parquet
 from beamsketch.connectors.files.split import FormatReader, InputFile, Split
 from beamsketch.connectors.files.streams import detect
+
+UNTYPED_READERS = (Delimited, AccessLog, AwsLog, W3cLog)
+"""The readers whose cells are all text."""
 
 _BINARY = {"parquet": rb"PAR1[\x00-\x1f]|PARE[\x00-\x1f]", "avro": rb"Obj\x01"}
 _FOREIGN = {
@@ -48,18 +53,57 @@ def inspect(file: InputFile, options: FileOptions, spec: RowSpec) -> Split | Non
     for magic, what in _FOREIGN.items():
         if re.match(magic, first):
             raise DataError(f"{file.name} is {what}.")
+    reader: FormatReader | None
+    if _is_json(file, first, options):
+        reader = json_reader(file, needed, reads_all, trusts_lines=options.format is not None)
+    else:
+        reader = _line_reader(file, options, spec)
+    return None if reader is None else Split(file, reader, 0, file.size)
+
+
+def column_names(whole: Split) -> list[str]:
+    """The columns of a file that was inspected for all of them. For JSON, those of its first rows."""
+    match whole.reader:
+        case Delimited(table=table):
+            return list(table.positions)
+        case Parquet(paths=names) | Avro(paths=names):
+            return list(names)
+        case NestedParquet() | W3cLog():
+            return list(whole.reader.names)
+        case AccessLog(fields=fields):
+            return list(fields)
+        case AwsLog(scanner=scanner):
+            return list(scanner.columns)
+    return first_keys(whole)
+
+
+def _is_json(file: InputFile, first: bytes, options: FileOptions) -> bool:
+    if options.format or options.columns or options.delimiter:
+        return options.format == "jsonl"
+    start = first.decode(file.encoding, "replace").removeprefix("\ufeff")
+    is_named_so = (
+        _extension(file) in ("json", "jsonl", "ndjson") and "\0" not in start[:1024].partition("\n")[0]
+    )
+    return is_named_so or re.match(r'\s*(\[\s*)?\{\s*["}]|\s*\[\s*\]\s*$', start) is not None
+
+
+def _line_reader(file: InputFile, options: FileOptions, spec: RowSpec) -> FormatReader | None:
+    """The reader of a log or a table."""
+    needed, reads_all = spec.needed, spec.reads_all_columns
     head = head_lines(file)
     if head and b"\0" in head[0][:1024] and options.format is None:
         raise DataError(f"{file.name} is not text, Parquet or Avro. If it is text, give its --encoding.")
-    reader: FormatReader | None
-    match options.format or _text_format(file, head, options):
-        case "jsonl":
-            reader = JsonLines.inspect(file, head, needed, reads_all)
-        case "log":
-            reader = AccessLog.inspect(file, with_all(needed, LOG_COLUMNS) if reads_all else needed)
-        case _:
-            reader = Delimited.inspect(file, head, needed, options, reads_all)
-    return None if reader is None else Split(file, reader, 0, file.size)
+    if options.format in (None, "log") and not options.columns and not options.delimiter:
+        texts = (line[:4096].removeprefix(b"\xef\xbb\xbf").lstrip() for line in head)
+        first_lines = list(itertools.islice(filter(None, texts), 10))
+        if is_w3c_log(head):
+            return W3cLog.inspect(file, head, needed, reads_all)
+        if options.format == "log" or _extension(file) not in ("csv", "tsv"):
+            if log_format := aws_format(first_lines):
+                return AwsLog.inspect(file, log_format, needed, reads_all)
+            if options.format == "log" or is_access_log(first_lines):
+                return AccessLog.inspect(file, head, needed, reads_all)
+    return Delimited.inspect(file, head, needed, options, reads_all)
 
 
 def _parquet_reader(file: InputFile, spec: RowSpec) -> FormatReader:
@@ -79,15 +123,6 @@ def _binary_format(file: InputFile, first: bytes, options: FileOptions) -> str |
     return found or (named if named in _BINARY else None)
 
 
-def _text_format(file: InputFile, head: list[bytes], options: FileOptions) -> str:
-    if options.columns or options.delimiter:
-        return "csv"
-    start = b"".join(head[:10]).removeprefix(b"\xef\xbb\xbf")[:4096]
-    if re.match(rb'\s*(\[\s*)?\{\s*["}]', start) or _extension(file) in ("json", "jsonl", "ndjson"):
-        return "jsonl"
-    return "log" if _extension(file) not in ("csv", "tsv") and is_access_log(head) else "csv"
-
-
 def _extension(file: InputFile) -> str:
     return re.sub(r"\.(gz|bz2|zstd?|xz|lz4)$", "", file.name.lower()).rpartition(".")[2]
 
@@ -97,9 +132,10 @@ def proven_date_order(split: Split, name: str) -> str | None:
 
     The search begins at the start of the file, so that all its splits agree.
     """
-    if not isinstance(split.reader, Delimited | JsonLines | AccessLog):
+    if not isinstance(split.reader, (JsonLines, *UNTYPED_READERS)):
         return None
-    if not re.search(rb"\b\d\d?([-/.]) ?\d\d?\1 ?\d{4}", b"".join(head_lines(split.file)[:200])):
+    head = split.reader.head(split.file) if isinstance(split.reader, JsonLines) else head_lines(split.file)
+    if not re.search(rb"\b\d\d?([-/.]) ?\d\d?\1 ?\d{4}", b"".join(head[:200])):
         return None
     whole = replace(split, start=0, stop=split.file.size)
     rows = 0

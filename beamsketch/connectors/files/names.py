@@ -9,6 +9,14 @@ from beamsketch.connectors.files.split import InputFile
 _LONGEST_NAME = 10_000
 
 
+class MissingColumn(UsageError):
+    """A file lacks a column. That is no error if another file of the input has it."""
+
+    column: str
+    offered: Sequence[str]
+    """The columns that the file has."""
+
+
 def folded(name: str) -> str:
     """A name without its case, stray spaces and invisible characters, for comparing."""
     visible = (
@@ -49,9 +57,11 @@ def with_all(needed: Sequence[str], names: Sequence[str]) -> list[str]:
     return list(dict.fromkeys((*names, *needed)))
 
 
-def no_column(name: str, names: Sequence[str], where: str, advice: str = "") -> UsageError:
+def no_column(name: str, names: Sequence[str], where: str, advice: str = "") -> MissingColumn:
     """`advice` is offered only when no name is near."""
     hint = suggest(name, [other[:60] for other in names if other])
-    return UsageError(
+    fault = MissingColumn(
         f"{where} has no column {name!r}. {hint} {'' if hint.startswith('Did') else advice}".strip()
     )
+    fault.column, fault.offered = name, names
+    return fault

@@ -12,8 +12,7 @@ from beamsketch._rows.spec import RowSpec
 from beamsketch._rows.times import checked_format
 from beamsketch._rows.zones import find_zone
 from beamsketch.connectors.files import storage
-from beamsketch.connectors.files.formats import inspect
-from beamsketch.connectors.files.json.reader import JsonLines, check_keys
+from beamsketch.connectors.files.added_columns import inspect_all
 from beamsketch.connectors.files.options import STANDARD_INPUT, FileOptions
 from beamsketch.connectors.files.split import InputFile, Split
 
@@ -54,9 +53,7 @@ def plan(
     pool = ThreadPoolExecutor(_REMOTE_THREADS)
     each = pool.map if any(storage.is_remote(file.path) for file in files) else map
     try:
-        wholes = [whole for whole in each(lambda file: inspect(file, options, spec), files) if whole]
-        if json_files := [whole for whole in wholes if isinstance(whole.reader, JsonLines)]:
-            check_keys(json_files, spec, declared)
+        wholes = inspect_all(files, options, spec, declared, each)
         size = split_bytes or _split_size(sum(whole.size for whole in wholes), workers)
         pieces = each(lambda whole: _cut(whole, size, may_enlarge=split_bytes is None), wholes)
         splits = list(itertools.chain.from_iterable(pieces))

@@ -39,7 +39,7 @@ class _Command:
 
 
 class ReadFiles(beam.PTransform):
-    """Reads CSV, TSV, JSON Lines, Parquet, Avro or web-server logs, and gives `pyarrow.RecordBatch` elements.
+    """Reads CSV, TSV, JSON, Parquet, Avro or web-server logs, and gives `pyarrow.RecordBatch` elements.
 
     The files are listed, checked and cut into splits when the pipeline is built. Cells of CSV and logs are
     text unless `types` says otherwise. A column that no one Arrow type can hold is a dense union.

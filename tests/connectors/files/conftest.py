@@ -6,6 +6,7 @@ import pytest
 from beamsketch._rows.rows import Reject
 from beamsketch._rows.spec import RowSpec
 from beamsketch.connectors.files import lines
+from beamsketch.connectors.files.json import documents
 from beamsketch.connectors.files.options import FileOptions
 from beamsketch.connectors.files.plan import plan
 from beamsketch.connectors.files.read import read
@@ -66,3 +67,4 @@ def tiny_blocks(monkeypatch):
     real = lines.text_chunks
     monkeypatch.setattr(lines, "BLOCK_BYTES", 1)
     monkeypatch.setattr(lines, "text_chunks", lambda *place: real(*place[:4], 61))
+    monkeypatch.setattr(documents, "text_chunks", lines.text_chunks)

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from beamsketch._errors import DataError, UsageError
+from beamsketch._errors import UsageError
 from beamsketch.connectors.files.json import reader
 from beamsketch.connectors.files.json.grammar import MAX_DEPTH
 
@@ -110,12 +110,6 @@ def test_a_key_beyond_the_search_can_be_declared(load, write, monkeypatch):
     with pytest.raises(UsageError, match="--type"):
         load(paths, "rare")
     assert load(paths, "rare", types={"rare": "int"}).rows[-1] == (2,)
-
-
-@pytest.mark.parametrize("text", [json.dumps([{"v": 1}]), json.dumps({"v": 1}, indent=2)])
-def test_a_json_document_is_told_how_to_become_lines(load, write, text):
-    with pytest.raises(DataError, match="jq -c"):
-        load(write(text), "v")
 
 
 @pytest.mark.parametrize(

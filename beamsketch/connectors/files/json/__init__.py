@@ -1,1 +1,1 @@
-"""JSON Lines files."""
+"""JSON files."""

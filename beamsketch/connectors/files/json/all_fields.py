@@ -16,11 +16,11 @@ from beamsketch.connectors.files.lines import Block, Scanned
 MAX_FIELDS = 1000
 """In one batch. Objects that are used as maps could otherwise make a column for each row."""
 
-_BATCH_LINES = 1 << 14
+BATCH_LINES = 1 << 14
 _TOO_MANY = f"the rows have more than {MAX_FIELDS:,} different fields; name the ones to read with select"
 
 
-def scan_all(needed: Sequence[str], block: Block, at: int, most_lines: int = _BATCH_LINES) -> Scanned:
+def scan_all(needed: Sequence[str], block: Block, at: int, most_lines: int = BATCH_LINES) -> Scanned:
     """Objects are opened into dotted columns, and lists are kept. The `needed` columns are always there."""
     lines = JsonScanner(()).scan(block, at, most_lines)
     faults, skipped, starts = dict(lines.faults), set(lines.skipped), lines.starts.tolist()

@@ -16,14 +16,11 @@ from beamsketch._rows.numbers import read_number
 from beamsketch._rows.rows import Column, Reject, Rows
 from beamsketch._rows.spec import RowSpec
 from beamsketch._rows.times import read_times
-from beamsketch.connectors.files.csv.reader import Delimited
-from beamsketch.connectors.files.formats import inspect
-from beamsketch.connectors.files.json.reader import JsonLines, check_keys
-from beamsketch.connectors.files.logs.access_log import AccessLog
+from beamsketch.connectors.files.added_columns import inspect_all
+from beamsketch.connectors.files.formats import UNTYPED_READERS
 from beamsketch.connectors.files.options import FileOptions
 from beamsketch.connectors.files.plan import plan
 from beamsketch.connectors.files.read import read
-from beamsketch.connectors.files.split import Split
 
 _SAMPLE_CELLS = 200  # How many distinct cells decide whether a column holds numbers, times or text.
 _DATE = re.compile(r"\d{1,4}([-/.]) ?\d\d?\1 ?\d{1,4}($|[ T,])")
@@ -44,13 +41,10 @@ class Files:
         """The null values, casts and time format. Each read adds the columns that it wants."""
         splits = plan(options, replace(spec, types={}), workers=1, scratch=scratch)
         self._files = list({split.path: split.file for split in splits}.values())
-        self.is_untyped = any(isinstance(split.reader, Delimited | AccessLog) for split in splits)
+        self.is_untyped = any(isinstance(split.reader, UNTYPED_READERS) for split in splits)
 
     def batches(self, spec: RowSpec) -> Iterator[Rows | Reject]:
-        splits: list[Split] = [one for file in self._files if (one := inspect(file, self.options, spec))]
-        if json_files := [split for split in splits if isinstance(split.reader, JsonLines)]:
-            check_keys(json_files, spec)
-        for split in splits:
+        for split in inspect_all(self._files, self.options, spec):
             yield from read(split, spec)
 
     def rows(self, spec: RowSpec) -> Iterator[Rows]:
