@@ -1,4 +1,4 @@
-"""The one rule for which pane of a window counts, shared by SQL tables and roll-ups.
+"""The one rule for which pane of a window counts, shared by SQL tables, roll-ups and reports.
 
 After a crash a stream may write panes again, cut and numbered anew, so a higher number alone proves nothing.
 The pane that arrived last stands, unless another is known to be later: it is not early where that one is, or

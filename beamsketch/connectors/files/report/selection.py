@@ -1,6 +1,5 @@
 """Chooses what of the results a page can hold, and lays it out for the page's script."""
 
-import functools
 import os
 from collections.abc import Sequence
 from itertools import pairwise
@@ -8,10 +7,12 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from beamsketch._errors import DataError
 from beamsketch._kernels.jit import I64
 from beamsketch.connectors.files.storage import is_remote
+from beamsketch.connectors.latest_pane import NO_PANE, Panes, is_replaced
 
 MOST_KEYS = 1000
 BUSIEST_KEYS = 10
@@ -108,41 +109,30 @@ def _starts_of_runs(*columns: I64) -> Any:
 
 def _latest(table: pa.Table, series_ids: I64, window_ids: I64, paths: Sequence[str]) -> I64:
     """The rows by series and window, less those of the panes that later ones replace."""
-    files, panes = _numbers(table["file"]), _numbers(table["pane"], -1)
+    files, numbers = _numbers(table["file"]), _numbers(table["pane"], NO_PANE)
     slots = series_ids * (int(window_ids.max()) + 1) + window_ids
-    rows = np.argsort(slots, kind="stable") if panes.max() < 0 else _last_pane_first(table, slots, paths)
+    rows = np.argsort(slots, kind="stable")
     is_first = _starts_of_runs(slots[rows])
     leaders = rows[is_first][np.cumsum(is_first) - 1]
-    if len(twice := np.flatnonzero((files[rows] != files[leaders]) & (panes[rows] < 0))):
+    is_final = (numbers[rows] == NO_PANE) | (numbers[leaders] == NO_PANE)
+    if len(twice := np.flatnonzero((files[rows] != files[leaders]) & is_final)):
         first, second = (paths[files[each[twice[0]]]] for each in (leaders, rows))
         raise DataError(
             f"{first} and {second} both answer for one window, key and metric. To add them up, use rollup"
         )
-    keep = (files[rows] == files[leaders]) & (panes[rows] == panes[leaders])
-    if panes.max() >= 0:
-        # A session replaces those within it. Windows are in order of start, the longest first.
-        ends = _ranks(_numbers(table["window_end"]))
-        reach = (series_ids * (int(ends.max()) + 1) + ends)[rows[is_first]]
-        is_outermost = np.diff(np.maximum.accumulate(reach), prepend=-1) > 0
-        keep &= is_outermost[np.cumsum(is_first) - 1] | (panes[rows] < 0)
-    kept: I64 = rows[keep]
+    if numbers.max() == NO_PANE:
+        return rows
+    panes = Panes(
+        series_ids,
+        _numbers(table["window_start"]),
+        _numbers(table["window_end"]),
+        numbers,
+        _numbers(table["count"]) + _numbers(table["nulls"]),
+        pc.equal(table["timing"].cast(pa.string()), "early").fill_null(False).to_numpy(),
+        np.argsort(np.argsort(list(map(_written_at, paths)), kind="stable"))[files],
+    )
+    kept: I64 = rows[~is_replaced(panes, sessions=True)[rows]]
     return kept
-
-
-def _last_pane_first(table: pa.Table, slots: I64, paths: Sequence[str]) -> I64:
-    """The rows by slot. The last pane has the highest number, but for a crash; and the most rows, but for
-    deletions. Where those two are different panes, it is the one that was written later."""
-    files, panes = _numbers(table["file"]), _numbers(table["pane"], -1)
-    seen = _numbers(table["count"]) + _numbers(table["nulls"])
-    by_rows, by_number = np.lexsort((-panes, -seen, slots)), np.lexsort((-seen, -panes, slots))
-    is_first = _starts_of_runs(slots[by_rows])
-    fullest, highest = by_rows[is_first], by_number[is_first]
-    written = functools.cache(lambda file: _written_at(paths[file]))
-    is_by_number = np.zeros(len(fullest), np.bool_)
-    for at in np.flatnonzero(fullest != highest):
-        later = max(fullest[at], highest[at], key=lambda row: (written(int(files[row])), row))
-        is_by_number[at] = later == highest[at]
-    return np.where(is_by_number[np.cumsum(is_first) - 1], by_number, by_rows)
 
 
 def _written_at(path: str) -> float:
