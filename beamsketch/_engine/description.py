@@ -3,8 +3,8 @@
 import base64
 import functools
 import json
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias, cast
 
 import pyarrow as pa
@@ -49,6 +49,8 @@ class Description:
     """Whether a window replaces the earlier windows of its key that lie within it."""
     inputs: str | None = None
     """Names the raw files of a run, from which its sketch file takes an origin. A roll-up has none."""
+    types: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    """For each column, its types among `value_types.NAMES`, which the sketches themselves do not record."""
 
     def to_schema_metadata(self, content: Content) -> dict[bytes, bytes]:
         """For the batches that pass from one transform to the next. Serializes sketches, so call it once."""
@@ -80,6 +82,7 @@ class Description:
             "sliding": self.sliding,
             "origins": self.origins,
             "stream": self.stream,
+            **({"types": self.types} if self.types else {}),
         }
 
 
@@ -117,4 +120,5 @@ def _decode(encoded: bytes) -> Description:
         stored["stream"],
         stored.get("sessions", False),
         stored.get("inputs"),
+        stored.get("types", {}),
     )

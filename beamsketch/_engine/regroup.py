@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from beamsketch._engine import groups as columns
 from beamsketch._engine.clock import format_time
+from beamsketch._engine.description import Description
 from beamsketch._engine.groups import group_rows
 from beamsketch._engine.partials import HeldStates
 from beamsketch._engine.result_batches import take_rows
@@ -17,6 +18,7 @@ from beamsketch._engine.states import GroupStates, MetricName
 from beamsketch._engine.windows import Periodic, Whole, Windows
 from beamsketch._errors import DataError
 from beamsketch._kernels.jit import I64
+from beamsketch._rows.value_types import times_in
 from beamsketch._values.column import Values
 from beamsketch._values.convert import to_values
 from beamsketch.sketches import Sketch
@@ -44,6 +46,8 @@ class Regrouper:
 
     def __init__(self, by: Sequence[str], windows: Windows, *, is_shuffle_free: bool) -> None:
         self.seen = SeenTypes()
+        self.types: dict[str, set[str]] = {}
+        """Of the keys and of the columns that were counted, as far as they are known."""
         self.empties: dict[MetricName, Sketch[Any]] = {}
         """An empty sketch of each metric that has come."""
         self._by = by
@@ -54,12 +58,14 @@ class Regrouper:
     def add(self, stored: SketchRows) -> Iterator[GroupStates]:
         self._check_windows(stored)
         self.seen.note_keys(self._by, stored.keys)
+        for name, key in zip(self._by, stored.keys, strict=True):
+            self.types.setdefault(name, set()).update(times_in(key))
         for metric, rows, table in tables_by_metric(stored):
             if metric not in self._held:
                 self._held[metric] = HeldStates(self._windows, is_shuffle_free=self._is_shuffle_free)
                 self.empties[metric] = table.empty
             self.seen.note(metric[1], table.families())
-            self.seen.refuse_mixed()
+            self.seen.refuse_mixed(self.types, are_stored=True)
             starts, ends = (None if times is None else times[rows] for times in (stored.starts, stored.ends))
             grouping = group_rows(
                 [key.take(rows) for key in stored.keys], starts, ends, len(rows), self._windows
@@ -67,6 +73,17 @@ class Regrouper:
             # Merging by the grouping needs only the tables, so the old groups are left out.
             unmerged = GroupStates(grouping.groups, {metric: table}, columns.zeros(len(rows)))
             yield from self._held[metric].add(unmerged.combine(grouping))
+
+    def note_types(self, stored: Description) -> None:
+        """Takes from the description of some sketches the types of their values and remaining keys."""
+        counted = {
+            name
+            for (_, column), empty in stored.metrics.items()
+            if empty._compares_values
+            for name in (column, *column.split(","))
+        }
+        for name in stored.types.keys() & {*self._by, *counted}:
+            self.types.setdefault(name, set()).update(stored.types[name])
 
     def finish(self) -> Iterator[GroupStates]:
         for held in self._held.values():

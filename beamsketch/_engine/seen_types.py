@@ -1,10 +1,11 @@
 """What types of value each column has held. Some faults show only when all workers' views are joined."""
 
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from beamsketch._errors import DataError, suggest
+from beamsketch._rows.value_types import cast_advice
 from beamsketch._values import encoding
 from beamsketch._values.column import Values
 
@@ -37,13 +38,14 @@ class SeenTypes:
             if position not in self.not_boolean and key.entries.tags.max() > encoding.BOOL:
                 self.not_boolean.add(position)
 
-    def refuse_mixed(self) -> None:
+    def refuse_mixed(self, types: Mapping[str, Collection[str]] = {}, *, are_stored: bool = False) -> None:
+        """What is known of each column's `types` chooses the advice. A roll-up's values `are_stored`."""
         for column, families in sorted(self.families.items()):
             if mixed := encoding.mixed_families(families):
                 name = "COLUMN" if families > 15 else column  # Higher bits are of a tuple of columns.
                 raise DataError(
                     f'column {column!r} holds both {mixed}, so one value could count as two (7 and "7"). '
-                    f"Read all of the data with --type {name}=text or --type {name}=int"
+                    + cast_advice(name, types.get(column, ()), families, are_stored=are_stored)
                 )
 
     def refuse_absent(self, needed: tuple[str, ...]) -> None:

@@ -3,10 +3,10 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from beamsketch._engine.metrics import Metric
+from beamsketch._engine.metrics import Metric, parameters_of
 from beamsketch._engine.windows import Windows
-from beamsketch._errors import UsageError, suggest
-from beamsketch._rows.spec import DECIMAL_MARKS, TYPE_NAMES, RowSpec
+from beamsketch._errors import UsageError
+from beamsketch._rows.spec import RowSpec, check_types, mark_named, time_columns
 
 
 @dataclass(frozen=True)
@@ -18,7 +18,7 @@ class Summary:
     def row_spec(
         self,
         *,
-        time: str | None,
+        time: str | Sequence[str] | None,
         time_format: str | None,
         timezone: str,
         weight: str | None,
@@ -27,31 +27,31 @@ class Summary:
         decimal_mark: str | None,
     ) -> RowSpec:
         """What a source must deliver for this summary."""
+        dates, time_of_day = time_columns(time)
+        refuser = next((metric for metric in self.metrics if not metric.empty._takes_deletions), None)
         spec = RowSpec(
             values=tuple(
                 dict.fromkeys((*self.by, *(name for metric in self.metrics for name in metric.columns)))
             ),
-            time=time,
+            time=dates,
+            time_of_day=time_of_day,
             time_format=time_format,
             timezone=timezone,
             weight=weight,
-            refuses_deletions=next((m.name for m in self.metrics if not m.empty._takes_deletions), None),
+            refuses_deletions=None if refuser is None else refuser.name,
+            deletions_advice="" if refuser is None else _deletions_advice(refuser),
             types=dict(types),
             null_values=tuple(null_values),
-            decimal_mark=DECIMAL_MARKS.get(decimal_mark or ""),
+            decimal_mark=mark_named(decimal_mark),
         )
-        if decimal_mark is not None and decimal_mark not in DECIMAL_MARKS:
-            raise UsageError(
-                f"there is no decimal mark {decimal_mark!r}. {suggest(str(decimal_mark), DECIMAL_MARKS)}"
-            )
-        for column, type_name in types.items():
-            if type_name not in TYPE_NAMES:
-                raise UsageError(f"there is no type {type_name!r}. {suggest(str(type_name), TYPE_NAMES)}")
-            if column not in spec.needed:
-                raise UsageError(
-                    f"a type is given for {column!r}, which is not read. {suggest(column, spec.needed)}"
-                )
+        check_types(spec)
         return spec
+
+
+def _deletions_advice(metric: Metric) -> str:
+    if "deletions" in parameters_of(metric.empty.kind):
+        return "add --deletions"
+    return f"for each value's net total, use --by {metric.column} --count {metric.columns[0]} in its place"
 
 
 def parse_keys(by: str | Sequence[str] | None) -> tuple[str, ...]:

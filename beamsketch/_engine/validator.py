@@ -23,10 +23,11 @@ from beamsketch._errors import DataError, suggest
 from beamsketch._kernels.jit import I64
 from beamsketch._rows.cells import Faults, as_column, python_cells
 from beamsketch._rows.encoded import EncodedRows
-from beamsketch._rows.origin import EVENT_TIME, Origin, SourceInfo, origin_of, with_advice
+from beamsketch._rows.origin import EVENT_TIME, Origin, SourceInfo, origin_of
 from beamsketch._rows.prepare import prepare, without_rows
+from beamsketch._rows.reasons import FAULTS_TO_JUDGE, with_advice
 from beamsketch._rows.records import field_names, flattened_for, record_column
-from beamsketch._rows.rows import Column, Reject
+from beamsketch._rows.rows import Column, Reject, Rows
 from beamsketch._rows.spec import RowSpec
 from beamsketch._rows.times import SMALL_ARE_SECONDS
 from beamsketch._values import encoding
@@ -56,6 +57,12 @@ class CheckedRows:
     """The index of each good row in the element, or None if all are good."""
     rejects: list[Reject]
     is_strict: bool
+    columns: dict[str, Column]
+    """The good rows before they were encoded."""
+    time_cells: Column | None
+    """The element's own column of times, with the bad rows."""
+    source: str
+    origin: Origin | None
 
 
 class RowValidator:
@@ -97,17 +104,23 @@ class RowValidator:
         rules = [self._refused] if self._checking_metrics else []
         if self._is_stream and info is not None:
             rules.insert(0, self._unfit_for_stream)
-        rows, kept, faults = _apply(rules, columns, len(element), spec)
-        bad = sorted(faults.items())[: 1 if self._fails else None]
+        rows, encoded, kept, faults = _apply(rules, columns, len(element), spec)
+        in_order = sorted(faults.items())
+        bad = in_order[:1] if self._fails else in_order
+        source = "the input" if info is None else info.name
         if origin is not None:
             rejects = [origin.reject(index, reason) for index, reason in bad]
         else:
-            rejects = _rejects_without_origin(columns, bad, "the input" if info is None else info.name)
+            rejects = _rejects_without_origin(columns, bad, source)
         if rejects and self._fails:
             where = "" if info is None else f"{info.name}: "
             problem = where + rejects[0].reason if origin is None else str(rejects[0])
-            raise DataError(with_advice(problem, info, "skip_bad_rows=True"))
-        return CheckedRows(rows, kept, rejects, is_strict=info is not None)
+            way_past = "--rejects PATH" if info is not None and info.is_command else "skip_bad_rows=True"
+            raise DataError(with_advice(problem, in_order, len(element), way_past))
+        time_cells = columns.get(self._spec.time or "")
+        if time_cells is None and origin is not None and self._spec.time in element.schema.names:
+            time_cells = element.column(self._spec.time)
+        return CheckedRows(encoded, kept, rejects, info is not None, rows.columns, time_cells, source, origin)
 
     def _spec_for(self, schema: pa.Schema, info: SourceInfo | None, origin: Origin | None) -> RowSpec:
         """The spec, with what the source knows about this batch."""
@@ -120,7 +133,7 @@ class RowValidator:
         if origin is None:
             return spec
         if _reads_times_alike(origin.spec, spec):
-            return replace(spec, time=EVENT_TIME)
+            return replace(spec, time=EVENT_TIME, time_of_day=None)
         if spec.time_format in (None, SMALL_ARE_SECONDS) and (order := origin.date_order(spec.time)):
             return replace(spec, time_format=order)
         return spec
@@ -131,7 +144,7 @@ class RowValidator:
         found = {name: record_column(records, name) for name in self._spec.needed}
         self._note_fields(field_names(records[0])[:_MOST_FIELD_NAMES] or ["(none)"])
         self._note_fields([name for name, cells in found.items() if cells is not None])
-        for name in (self._spec.time, self._spec.weight):
+        for name in (self._spec.time, self._spec.time_of_day, self._spec.weight):
             # Otherwise a mistyped name would only show as a bad time or weight in every row.
             if name is not None and name not in self._every_field:
                 raise DataError(f"no row has a field {name!r}. {suggest(name, sorted(self._every_field))}")
@@ -168,14 +181,15 @@ class RowValidator:
         for metric in self._checking_metrics:
             values = rows.values_for(metric.columns)
             values, weights, counted = drop_uncounted(values, rows.weights, values.present())
-            for at, reason in islice(_search_refused(metric, values, weights), 1 if self._fails else None):
+            most = FAULTS_TO_JUDGE if self._fails else None
+            for at, reason in islice(_search_refused(metric, values, weights), most):
                 faults.setdefault(at if counted is None else int(counted[at]), reason)
         return faults
 
 
 def _apply(
     rules: Sequence[Callable[[EncodedRows], Faults]], columns: dict[str, Column], size: int, spec: RowSpec
-) -> tuple[EncodedRows, I64 | None, Faults]:
+) -> tuple[Rows, EncodedRows, I64 | None, Faults]:
     """The rows that can be read and pass each rule in turn, their indices, and why the others do not."""
     rows, unread = prepare(columns, size, spec)
     faults = dict(unread)
@@ -188,14 +202,15 @@ def _apply(
             rows, kept = without_rows(rows, list(found)), np.delete(indices, list(found))
             # Encoded anew, so that a column's families no longer include those of its bad rows.
             encoded = EncodedRows.of(rows)
-    return encoded, kept, faults
+    return rows, encoded, kept, faults
 
 
 def _reads_times_alike(reader: RowSpec, ours: RowSpec) -> bool:
     """Whether a live source has already put the times that we would read in its column of event times."""
-    is_same_column = (reader.time, reader.timezone) == (ours.time, ours.timezone)
+    is_same_column = (reader.time, reader.time_of_day) == (ours.time, ours.time_of_day)
     return (
         is_same_column
+        and reader.timezone == ours.timezone
         and reader.time_format == ours.time_format
         and set(reader.null_values) >= set(ours.null_values)
     )

@@ -12,6 +12,7 @@ from beamsketch._rows.cells import BadCell, shown
 
 ORDERS = ("day_first", "month_first")
 """The values of `--time-format` that say how to read a date such as 01/02/2024."""
+ONLY_TIME_OF_DAY = "is only a time of day; name the column of dates before it, as in --time date,time"
 
 _MONTH_NAMES = "january february march april may june july august september october november december"
 _MONTHS = {
@@ -57,6 +58,8 @@ def read_date(text: str, order: str | None = None) -> datetime:
         raise BadCell(f"{shown(text)} {fault}") from None
     except (ValueError, OverflowError) as fault:
         raise BadCell(f"{shown(text)} is not a time: {fault}") from None
+    if moment is None and re.fullmatch(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?", words):
+        raise BadCell(f"{shown(text)} {ONLY_TIME_OF_DAY}")
     if moment is None:
         raise BadCell(
             f"{shown(text)} is not a time in a known spelling; "

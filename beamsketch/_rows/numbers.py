@@ -25,6 +25,10 @@ class NotANumber(BadCell):
     """Text that spells no number at all, and so may stand for a missing one."""
 
 
+class NotWhole(BadCell):
+    """A finite number with a fraction."""
+
+
 def read_number(text: str, mark: str | None = None, *, point_is_decimal: bool = False) -> Decimal:
     """The exact value of a number with either decimal mark and, perhaps, marks between its thousands.
 
@@ -64,7 +68,7 @@ def read_whole(cell: Any, mark: str | None = None) -> int | None:
     if number.is_nan():
         return None
     if number.is_infinite() or number != number.to_integral_value():
-        raise BadCell(f"{shown(cell)} is not a whole number")
+        raise (NotWhole if number.is_finite() else BadCell)(f"{shown(cell)} is not a whole number")
     return int(number)
 
 

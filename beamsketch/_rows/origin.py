@@ -65,9 +65,3 @@ def note_origin(batch: pa.RecordBatch, origin: Origin) -> None:
 
 def origin_of(batch: object) -> Origin | None:
     return _ORIGINS.get(id(batch))
-
-
-def with_advice(problem: str, info: SourceInfo | None, argument: str) -> str:
-    """The message for a bad row that stops a pipeline. `argument` is the remedy outside the command."""
-    remedy = "--rejects PATH" if info is not None and info.is_command else argument
-    return f"{problem.rstrip('.')}. To go on past bad rows, give {remedy}"

@@ -5,8 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 import pyarrow as pa
 
-from beamsketch._rows.casts import cast
+from beamsketch._rows.casts import cast, cast_to_time
 from beamsketch._rows.cells import Faults, as_column, from_cells, select, value_type
+from beamsketch._rows.date_and_time import join_date_and_time
+from beamsketch._rows.dates import ORDERS
 from beamsketch._rows.nulls import without
 from beamsketch._rows.rows import Column, Rows
 from beamsketch._rows.spec import RowSpec
@@ -34,18 +36,20 @@ def prepare(columns: Mapping[str, Column], size: int, spec: RowSpec) -> tuple[Ro
     times = weights = None
     for name in spec.needed:
         column = as_column(columns[name])
-        if not spec.keeps_nested or name == spec.time or name in spec.types:
+        if not spec.keeps_nested or name in (spec.time, spec.time_of_day) or name in spec.types:
             column, found = _single_values(column)
             note(name, found)
         column = without(column, spec.null_values)
         if name == spec.time:
-            times, found = read_times(column, spec.time_format, spec.timezone)
+            times, found = read_times(
+                _with_time_of_day(column, columns, spec), spec.time_format, spec.timezone
+            )
             note(name, found)
         if name in spec.types and (name in spec.values or name == spec.weight):
-            column, found = cast(column, spec.types[name], spec.decimal_mark)
+            column, found = _cast(column, name, spec)
             note(name, found)
         if name == spec.weight:
-            weights, found = read_weights(column, spec.refuses_deletions, spec.decimal_mark)
+            weights, found = read_weights(column, spec)
             note(name, found)
         if name in spec.values:
             values[name] = _stored(column)
@@ -65,6 +69,21 @@ def without_rows(rows: Rows, indices: list[int]) -> Rows:
         None if rows.times is None else rows.times[keep],
         None if rows.weights is None else rows.weights[keep],
     )
+
+
+def _with_time_of_day(dates: Column, columns: Mapping[str, Column], spec: RowSpec) -> Column:
+    if spec.time_of_day is None:
+        return dates
+    times, _ = _single_values(as_column(columns[spec.time_of_day]))
+    return join_date_and_time(dates, without(times, spec.null_values))
+
+
+def _cast(column: Column, name: str, spec: RowSpec) -> tuple[Column, Faults]:
+    if spec.types[name] != "time":
+        return cast(column, spec.types[name], spec.decimal_mark, name)
+    # A pattern or a unit describes the column of event times, if there is one.
+    is_described = (spec.time in (None, name) and spec.time_of_day is None) or spec.time_format in ORDERS
+    return cast_to_time(column, spec.time_format if is_described else None, spec.timezone)
 
 
 def _stored(column: Column) -> Column:

@@ -6,6 +6,7 @@ or None where some cell has to be read singly.
 
 import re
 from datetime import UTC, date, datetime, tzinfo
+from datetime import time as time_of_day
 from decimal import Decimal
 from functools import lru_cache, partial
 from typing import Any
@@ -26,7 +27,7 @@ from beamsketch._rows.cells import (
     shown,
 )
 from beamsketch._rows.clocks import read_by_hour
-from beamsketch._rows.dates import ORDERS, read_date
+from beamsketch._rows.dates import ONLY_TIME_OF_DAY, ORDERS, read_date
 from beamsketch._rows.epochs import UNITS, common_unit, read_epoch, read_epochs, read_spreadsheet_days
 from beamsketch._rows.numbers import as_int64
 from beamsketch._rows.rows import Column
@@ -41,7 +42,7 @@ SMALL_ARE_SECONDS = "as_in_beam"
 As with no format, but a small number is seconds, as Beam's timestamps are.
 """
 _SMALL = 10**7
-_MISSING = "the time is missing"
+MISSING = "the time is missing"
 _OUT_OF_RANGE = "the time is not within the years 1 to 9999"
 _NUMBER = re.compile(r"[+-]?\d{1,30}([.,]\d{0,30})?([eE][+-]?\d\d?)?", re.ASCII)
 _SHORTHANDS = {"%F": "%Y-%m-%d", "%T": "%H:%M:%S", "%R": "%H:%M", "%D": "%m/%d/%y", "%e": "%d"}
@@ -88,7 +89,7 @@ def read_times(column: Column, time_format: str | None, timezone: str) -> tuple[
         present = array.is_valid().to_numpy(zero_copy_only=False)
         rows, times = np.flatnonzero(present), np.zeros(len(array), np.int64)
         times[rows], faults = read_times(array.drop_null(), time_format, timezone)
-        missing = dict.fromkeys(np.flatnonzero(~present).tolist(), _MISSING)
+        missing = dict.fromkeys(np.flatnonzero(~present).tolist(), MISSING)
         return times, missing | {int(rows[index]): reason for index, reason in faults.items()}
     if pa.types.is_timestamp(array.type) or pa.types.is_date(array.type):
         return _read_typed(array, zone)
@@ -119,7 +120,7 @@ def _typed_objects(cells: list[Any], zone: tzinfo) -> Column:
 
 def _read_cell(cell: Any, form: str | None, zone: tzinfo) -> int:
     if is_missing(cell) or (isinstance(cell, Decimal) and cell.is_nan()):
-        raise BadCell(_MISSING)
+        raise BadCell(MISSING)
     if isinstance(cell, bytes):
         cell = cell.decode(errors="replace")
     if isinstance(cell, str):
@@ -138,7 +139,9 @@ def _read_cell(cell: Any, form: str | None, zone: tzinfo) -> int:
     elif isinstance(getattr(cell, "micros", None), int):
         time = cell.micros
     else:
-        raise BadCell(f"{shown(cell)} is not a time")
+        raise BadCell(
+            f"{shown(cell)} {ONLY_TIME_OF_DAY if isinstance(cell, time_of_day) else 'is not a time'}"
+        )
     if not FIRST <= time <= LAST:
         unit = f" when read as {form}" if form in UNITS else ""
         raise BadCell(f"{shown(cell)} is not within the years 1 to 9999{unit}")
@@ -147,7 +150,7 @@ def _read_cell(cell: Any, form: str | None, zone: tzinfo) -> int:
 
 def _read_text(text: str, form: str | None, zone: tzinfo) -> int:
     if not text:
-        raise BadCell(_MISSING)
+        raise BadCell(MISSING)
     if form is not None and "%" in form:
         try:
             return place(datetime.strptime(text, form), zone)

@@ -13,6 +13,8 @@ from typing import TYPE_CHECKING
 
 from beamsketch._errors import printable
 from beamsketch._kernels import jit
+from beamsketch._rows.reject_limit import commonest
+from beamsketch._rows.run_counters import has_many_rejects, reasons_in
 from beamsketch.connectors.files.output.formats import REPORT, named_format
 from beamsketch.connectors.progress import ProgressReporter
 
@@ -48,8 +50,16 @@ def quieten_libraries(debug: bool) -> None:
 
 
 class _StderrHandler(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__()
+        self._warnings: set[str] = set()
+
     def emit(self, record: logging.LogRecord) -> None:
-        say(record.getMessage())
+        message = record.getMessage()
+        if message not in self._warnings:
+            say(message)
+        if message.startswith("warning: "):  # Each of a stream's workers finds it anew.
+            self._warnings.add(message)
 
 
 @contextlib.contextmanager
@@ -120,7 +130,7 @@ def closing_summary(counters: Mapping[str, int], invocation: Invocation, rejects
         read, used, rejected = (counters.get(f"rows_{name}", 0) for name in ("read", "used", "rejected"))
         parts.append(
             f"{read:,} rows read = {used:,} used + {rejected:,} rejected"
-            + f" (see {rejects})" * bool(rejected)
+            + f" (see {rejects})" * bool(rejected and rejects)
         )
     if too_late := counters.get("rows_too_late"):
         parts.append(f"{too_late:,} of those used were too late for their windows")
@@ -128,4 +138,6 @@ def closing_summary(counters: Mapping[str, int], invocation: Invocation, rejects
     parts.append(
         f"{counters.get('result_rows', 0):,} result rows in {time.monotonic() - invocation.started:.1f} s"
     )
-    return "; ".join(parts)
+    # Where many rows are rejected, a warning gives the reasons.
+    reasons = {} if has_many_rejects(counters) else reasons_in(counters)
+    return "; ".join(parts) + (f". {commonest(reasons)}" if reasons else "")

@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 from beamsketch._errors import UsageError
+from beamsketch._rows.run_counters import warnings_in
 from beamsketch._rows.spec import DECIMAL_MARKS
 from beamsketch.cli import flags as shared
 from beamsketch.cli.console import Invocation, closing_summary, name_reports, say, watching
@@ -18,7 +19,7 @@ from beamsketch.connectors.kafka.options import STARTS
 @shared.metric_flags
 @shared.group_flags
 @click.option("--session-gap", metavar="GAP", help="Windows are sessions, ended by a pause this long.")
-@click.option("--time", metavar="COLUMN", help="The column of event times.")
+@click.option("--time", metavar="COLUMN", help="The column of event times, or two as in date,time.")
 @click.option(
     "--time-format", metavar="FORMAT", help="Such as %d/%m/%Y, epoch_s, epoch_ms, day_first or excel."
 )
@@ -27,7 +28,12 @@ from beamsketch.connectors.kafka.options import STARTS
     "--decimal-mark", type=click.Choice(list(DECIMAL_MARKS)), help="Settles a number such as 1,200."
 )
 @click.option("--null", multiple=True, metavar="TEXT", help="Text that means a missing value.")
-@click.option("--type", multiple=True, metavar="COLUMN=TYPE", help="Read a column as text, int or float.")
+@click.option(
+    "--type",
+    multiple=True,
+    metavar="COLUMN=TYPE",
+    help="Read a column as text, int, float, decimal, bool, time or uuid.",
+)
 @click.option(
     "--format", metavar="FORMAT", help="csv, tsv, jsonl, parquet, avro or log. Detected by default."
 )
@@ -35,6 +41,7 @@ from beamsketch.connectors.kafka.options import STARTS
 @click.option("--delimiter", metavar="CHARACTER", help="Or tab, or whitespace.")
 @click.option("--columns", metavar="A,B", help="The names of the columns of a file with no header.")
 @click.option("--rejects", metavar="PATH", help="Write bad rows here and go on.")
+@click.option("--max-rejects", metavar="N|P%", help="Go on past bad rows, but fail beyond this many.")
 @click.option("--verify", is_flag=True, help="Read the data again to make top and majority counts exact.")
 @click.option("--follow", is_flag=True, help="Stream: go on reading new files in a folder or glob.")
 @click.option("--start", type=click.Choice(STARTS), help="Stream: where in a Kafka topic to begin.")
@@ -80,6 +87,8 @@ def run(invocation: Invocation, /, **flags: Any) -> None:
     if not flags["quiet"]:
         say(closing_summary(counters, invocation, job.rejects))
         name_reports(job)
+    for warning in warnings_in(counters, job.rejects):
+        say(f"warning: {warning}")
 
 
 def _settings(flags: dict[str, Any], invocation: Invocation) -> dict[str, Any]:
@@ -120,6 +129,7 @@ def _settings(flags: dict[str, Any], invocation: Invocation) -> dict[str, Any]:
         "shards": flags["shards"],
         "metrics": shared.metrics_of(flags),
         "rejects": flags["rejects"],
+        "max_rejects": flags["max_rejects"],
         "verify": flags["verify"] or None,
         **shared.outputs_of(flags, invocation, settings),
     }

@@ -19,7 +19,7 @@ from apache_beam.transforms.window import TimestampedValue
 from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
 
 from beamsketch._errors import UsageError
-from beamsketch._rows.spec import RowSpec
+from beamsketch._rows.spec import RowSpec, time_columns
 from beamsketch.connectors.files.batch import ParsedBatch
 from beamsketch.connectors.files.storage import is_remote
 from beamsketch.connectors.reading import REJECTS, ROWS, emit, source_outputs
@@ -187,14 +187,18 @@ class _PolledSource:
     def read_again(self) -> None:
         return None
 
-    def follow_time(self, column: str | None, time_format: str | None, timezone: str) -> None:
+    def follow_time(self, column: str | Sequence[str] | None, time_format: str | None, timezone: str) -> None:
         spec = self._feed.spec
         if column is None or self._has_own_time:
             return
-        if not spec.reads_all_columns and column not in spec.values:
-            raise UsageError(f"the column of times, {column!r}, is not among those that the source selects")
+        column, time_of_day = time_columns(column)
+        for name in filter(None, (column, time_of_day)):
+            if not spec.reads_all_columns and name not in spec.values:
+                raise UsageError(f"the column of times, {name!r}, is not among those that the source selects")
         if spec.time not in (None, column):
             raise UsageError(
                 f"the watermark cannot follow both {spec.time!r} and {column!r}: give the source its own time"
             )
-        self._feed.spec = replace(spec, time=column, time_format=time_format, timezone=timezone)
+        self._feed.spec = replace(
+            spec, time=column, time_of_day=time_of_day, time_format=time_format, timezone=timezone
+        )

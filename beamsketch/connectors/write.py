@@ -70,6 +70,8 @@ class WriteToDestinations(beam.PTransform):
         self._destinations = destinations
         self._content = content
         self._is_stream = is_stream
+        self.written: list[Any] = []
+        """For bounded input, PCollections that are complete once the files and folders are written."""
 
     def expand(self, batches: Any) -> Any:
         description: Description | None = getattr(batches, "beamsketch_description", None)
@@ -123,14 +125,16 @@ class WriteToDestinations(beam.PTransform):
         in_order = None
         if files or pass_on:
             in_order = batches | "Files" >> WriteSingleFiles(files, if_empty, pass_on=pass_on)
+            self.written.append(in_order)
         for number, (folder, publishes) in enumerate(folders, 1):
-            batches | f"Folder{number}" >> WriteFolder(
+            finished = batches | f"Folder{number}" >> WriteFolder(
                 folder,
                 if_empty,
                 may_be_sketches=self._content in (None, "sketches"),
                 publishes=publishes,
                 counts_rows=in_order is None and number == 1,
             )
+            self.written.append(finished)
         return in_order
 
 

@@ -3,6 +3,7 @@
 Light to import, since the command imports this package before it checks anything.
 """
 
+import logging
 import os
 import tempfile
 from collections.abc import Mapping
@@ -18,10 +19,12 @@ def run_job(job: str | os.PathLike[str] | Mapping[str, Any]) -> "pa.Table":
     """Runs a job file, or a mapping with the same keys, and gives its result rows. Its own sinks are written
     too.
 
-    Raises ValueError for a wrong job or bad data, with the message that the command would print.
+    Raises ValueError for a wrong job or bad data, with the message that the command would print. Warnings are
+    logged.
     """
     import pyarrow.parquet as pq
 
+    from beamsketch._rows.run_counters import warnings_in
     from beamsketch.connectors.progress import ProgressReporter
     from beamsketch.pipelines.batch import run_batch
     from beamsketch.pipelines.job.file import read_job_file, validate
@@ -35,9 +38,11 @@ def run_job(job: str | os.PathLike[str] | Mapping[str, Any]) -> "pa.Table":
         )
     with tempfile.TemporaryDirectory(prefix="beamsketch-") as folder:
         results = Sink(path=os.path.join(folder, "results.parquet"))
-        run_batch(
+        counters = run_batch(
             checked.model_copy(update={"sinks": (*checked.sinks, results)}),
             ProgressReporter(),
             [file] if file else [],
         )
+        for warning in warnings_in(counters, checked.rejects):
+            logging.getLogger(__name__).warning("%s", warning)
         return pq.read_table(results.path)

@@ -7,6 +7,7 @@ from typing import Any
 from beamsketch._engine.description import Content
 from beamsketch.connectors.files.plan import match
 from beamsketch.connectors.progress import ProgressReporter
+from beamsketch.pipelines.job.checks import with_time_columns
 from beamsketch.pipelines.job.model import Job
 from beamsketch.pipelines.job_source import read_bounded
 from beamsketch.pipelines.job_summary import summarize
@@ -26,13 +27,19 @@ def run_batch(job: Job, reporter: ProgressReporter, protected: Sequence[str] = (
         bounded_sinks(job, job.rejects, [*match(paths), *protected]) as sinks,
         reporter.reachable() as reporter_name,
     ):
+        job = with_time_columns(job, scratch)
         pipeline = engine.pipeline()
         read = pipeline | "Read" >> read_bounded(job, scratch=scratch, reporter=reporter_name)
-        summary = (read if job.rejects is None else read["rows"]) | summarize(job)
+
+        def write_rejects(unused: Any) -> list[Any]:
+            if job.rejects is None:
+                return []
+            return sinks.write("rejects", (read["rejects"], unused) | "Rejects" >> FlattenBatches())
+
+        summary = (read["rows"] if job.skips_bad_rows else read) | summarize(job)._for_command(write_rejects)
         outputs: dict[Content, Any] = summary if isinstance(summary, dict) else {"results": summary}
         for content, batches in outputs.items():
-            if content == "rejects":
-                batches = (read["rejects"], batches) | "Rejects" >> FlattenBatches()
-            sinks.write(content, batches)
+            if content != "rejects":
+                sinks.write(content, batches)
         sinks.counters.update(engine.run(pipeline))
         return sinks.counters

@@ -17,14 +17,14 @@ from beamsketch.pipelines.job.model import Job
 
 
 def read_bounded(job: Job, *, scratch: str, reporter: str) -> ReadFiles:
-    """Gives rows, or a dict of "rows" and "rejects" if the job keeps rejects.
+    """Gives rows, or a dict of "rows" and "rejects" if the job goes on past bad rows.
 
     Piped input is kept in the folder `scratch`. `reporter` is the name of a reachable `ProgressReporter`.
     """
     _, spec = job.resolve()
     checked_format(spec.time_format)
     source = job.source
-    read = ReadFiles(source.path, rejects=job.rejects is not None, encoding=source.encoding, **_parsing(job))
+    read = ReadFiles(source.path, rejects=job.skips_bad_rows, encoding=source.encoding, **_parsing(job))
     return read._for_command(scratch=scratch, reporter=reporter, declared=list(source.types))
 
 
@@ -39,7 +39,7 @@ def read_live(job: Job, *, connect: bool) -> beam.PTransform:
     arguments: dict[str, Any] = {
         **_parsing(job),
         "rejects": True,
-        "time": spec.time,
+        "time": job.time.column,
         "time_format": spec.time_format,
         "timezone": spec.timezone,
         # So that a marker such as 0 in the column of times does not reach the watermark.

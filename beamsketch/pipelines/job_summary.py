@@ -24,7 +24,8 @@ def summarize(job: Job) -> Summarize:
         decimal_mark=job.source.decimal_mark,
         verify=job.verify,
         output="arrow",
-        rejects=job.rejects is not None or job.source.kind != "files",
+        rejects=job.skips_bad_rows,
+        max_rejects=_max_rejects(job),
         save_sketches=job.save_sketches is not None,
         export_datasketches=job.export_datasketches is not None,
         early=job.window.early,
@@ -32,3 +33,10 @@ def summarize(job: Job) -> Summarize:
         max_delay=dt.timedelta(microseconds=schedule.delay),
         shards=schedule.shards,
     )
+
+
+def _max_rejects(job: Job) -> str | None:
+    """Even the widest limit fails a run in which every row is rejected."""
+    if job.max_rejects is None and job.rejects is not None and job.source.kind == "files":
+        return "100%"
+    return job.max_rejects

@@ -9,6 +9,8 @@ from typing import Any
 import apache_beam as beam
 
 from beamsketch._engine.description import Content
+from beamsketch._errors import DataError
+from beamsketch._rows.reject_limit import is_about_rejects
 from beamsketch.connectors.files.output.folder import StagedFolder
 from beamsketch.connectors.files.output.formats import REPORT, FileTarget
 from beamsketch.connectors.files.output.staging import check_remote, refuse_overwriting
@@ -31,15 +33,19 @@ class JobSinks:
     counters: dict[str, int] = field(default_factory=dict)
     """The run's, to be filled in when it has ended. Reports show them."""
 
-    def write(self, content: Content, batches: Any, label: str | None = None) -> None:
-        """Does nothing for a content that the job does not ask for, except to log a stream's rejects."""
+    def write(self, content: Content, batches: Any, label: str | None = None) -> list[Any]:
+        """Does nothing for a content that the job does not ask for, except to log a stream's rejects.
+
+        Gives PCollections that are complete once a bounded job's files are written.
+        """
         label = label or f"Write{content.capitalize()}"
         if content in self.destinations:
-            batches | label >> WriteToDestinations(
-                self.destinations[content], content, is_stream=self.is_stream
-            )
-        elif content == "rejects" and self.is_stream:
+            write = WriteToDestinations(self.destinations[content], content, is_stream=self.is_stream)
+            batches | label >> write
+            return write.written
+        if content == "rejects" and self.is_stream:
             batches | label >> beam.ParDo(_LogRejects())
+        return []
 
 
 @contextlib.contextmanager
@@ -61,7 +67,15 @@ def bounded_sinks(job: OutputSettings, rejects: str | None, inputs: Sequence[str
             sinks.destinations.setdefault(content, []).append(
                 folders[-1] if target.is_folder else next(unassigned)
             )
-        yield sinks
+        try:
+            yield sinks
+        except DataError as error:
+            if rejects is None or not is_about_rejects(error):
+                raise
+            # The pipeline waited for the rejects to be written before it failed. They alone are published.
+            kept = sinks.destinations["rejects"]
+            publish([file for file in files if file in kept], {}, [each for each in folders if each in kept])
+            raise DataError(f"{error}. No results were written, and the rejects are in {rejects}") from error
         publish(files, sinks.counters, folders)
 
 

@@ -10,6 +10,7 @@ from beamsketch._engine.results import key_columns
 from beamsketch._engine.summary import parse_keys
 from beamsketch._engine.windows import parse_windows, sliding_signature
 from beamsketch._errors import UsageError, suggest
+from beamsketch._rows.value_types import refuse_equal_types
 from beamsketch.connectors.files.plan import match
 from beamsketch.connectors.files.sketches.last_panes import without_replaced_panes
 from beamsketch.connectors.files.sketches.repeats import refuse_repeats
@@ -97,7 +98,14 @@ def _describe(files: Sequence[SketchFile], job: Rollup, only: type[Sketch[Any]] 
     origins = tuple(sorted({origin for file in files for origin in file.description.origins}))
     metrics = _common_metrics(files, job.metrics, only)
     sliding = next(filter(None, (file.description.sliding for file in files)), None)
-    return Description(by, metrics, first.weight, sliding, origins)
+    compared = {*by, *(name for _, column in metrics for name in (column, *column.split(",")))}
+    types: dict[str, set[str]] = {}
+    for file in files:
+        for name in compared & file.description.types.keys():
+            types.setdefault(name, set()).update(file.description.types[name])
+    refuse_equal_types(types, are_stored=True)
+    known = {name: sorted(held) for name, held in sorted(types.items())}
+    return Description(by, metrics, first.weight, sliding, origins, types=known)
 
 
 def _common_metrics(

@@ -3,11 +3,15 @@
 import fnmatch
 import glob
 import os
+import tempfile
 from typing import Any
 
 from beamsketch._errors import UsageError
+from beamsketch._rows.reject_limit import refuse_all_rejected
+from beamsketch._rows.run_counters import reasons_in
 from beamsketch.connectors.files.output.formats import STANDARD_OUTPUT
 from beamsketch.connectors.files.storage import is_remote
+from beamsketch.pipelines.job.checks import with_time_columns
 from beamsketch.pipelines.job.model import Job
 from beamsketch.pipelines.job_source import read_live
 from beamsketch.pipelines.job_summary import summarize
@@ -18,11 +22,15 @@ from beamsketch.pipelines.outputs import stream_sinks
 def run_stream(job: Job) -> dict[str, int]:
     """Gives the run's counters, if it ever ends."""
     job.resolve()
+    with tempfile.TemporaryDirectory(prefix="beamsketch-") as scratch:
+        job = with_time_columns(job, scratch)
     engine = Engine(job, job.source.kind, is_endless=job.source.stop_after_idle is None)
     engine.require_reach([*job.source.path, job.rejects])
     pipeline = engine.pipeline()
     summarize_stream(pipeline | "Read" >> read_live(job, connect=not engine.is_dry_run), job)
-    return engine.run(pipeline)
+    counters = engine.run(pipeline)
+    refuse_all_rejected(counters.get("rows_read", 0), counters.get("rows_rejected", 0), reasons_in(counters))
+    return counters
 
 
 def summarize_stream(read: Any, job: Job) -> None:

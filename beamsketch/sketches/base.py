@@ -55,6 +55,8 @@ class Sketch(abc.ABC, Generic[Answer]):
     _question: ClassVar[str]
     """One line for the command's help."""
     _takes_deletions: bool = False
+    _compares_values: ClassVar[bool] = True
+    """Whether the answer depends on which values are equal."""
     _required: ClassVar[dict[str, Any]] = {}
     """The parameters that have no default, each with an example."""
     _columns: ClassVar[tuple[str, ...] | None] = None

@@ -10,6 +10,8 @@ import numpy as np
 import pyarrow as pa
 from apache_beam.utils.timestamp import MAX_TIMESTAMP, MIN_TIMESTAMP
 
+from beamsketch._engine.findings import Findings
+from beamsketch._engine.inspector import RowInspector
 from beamsketch._engine.partials import Partials
 from beamsketch._engine.seen_types import SeenTypes
 from beamsketch._engine.states import GroupStates
@@ -18,11 +20,12 @@ from beamsketch._engine.summary import Summary
 from beamsketch._engine.validator import CheckedRows, RowValidator
 from beamsketch._engine.windows import Given, Whole
 from beamsketch._errors import DataError
-from beamsketch._rows.encoded import EncodedRows
 from beamsketch._rows.origin import origin_of
+from beamsketch._rows.reasons import count_kinds
 from beamsketch._rows.rejects import rejects_batch
 from beamsketch._rows.spec import RowSpec
-from beamsketch.transforms.shuffle import NAMESPACE, Carrier, in_global_window
+from beamsketch.transforms.input_checks import all_warnings, count_rejects, refuse_mixed
+from beamsketch.transforms.shuffle import NAMESPACE, Carrier, Partial, in_global_window
 
 REJECTS = "rejects"
 OnBadRow: TypeAlias = Literal["fail", "skip", "output"]
@@ -131,6 +134,9 @@ class BuildPartials(TakeRows):
         super().__init__(summary, spec, validator, is_stream=is_stream)
         self._on_bad_row = on_bad_row
         self._to = to
+        self._spec = spec
+        self._inspector = RowInspector(summary, spec, is_stream=is_stream)
+        self._warned: set[str] = set()
 
     def start_bundle(self) -> None:
         super().start_bundle()
@@ -138,32 +144,50 @@ class BuildPartials(TakeRows):
         self._partials = Partials(self._summary, is_stream=self._is_stream, is_shuffle_free=is_shuffle_free)
         self._seen = SeenTypes()
         self._is_strict = False
+        if not self._is_stream:
+            self._inspector = RowInspector(self._summary, self._spec, is_stream=False)
 
     def _use(self, checked: CheckedRows) -> Iterator[Any]:
         used, rejected = checked.rows.size, len(checked.rejects)
-        for name, rows in (("rows_read", used + rejected), ("rows_used", used), ("rows_rejected", rejected)):
-            beam.metrics.Metrics.counter(NAMESPACE, name).inc(rows)
+        for name in ("rows_read", "rows_used"):
+            beam.metrics.Metrics.counter(NAMESPACE, name).inc(used)
+        reasons = count_rejects(reject.reason for reject in checked.rejects)
+        if not self._is_stream:
+            self._inspector.findings.rows_read += used + rejected
+            self._inspector.findings.reasons += reasons
         if rejected and self._on_bad_row == "output":
             yield beam.pvalue.TaggedOutput(REJECTS, rejects_batch(checked.rejects))
         elif rejected:
             _LOG.warning("Skipped %d bad rows. The first: %s", rejected, checked.rejects[0].reason)
         if used:
-            self._note_types(checked.rows, checked.is_strict)
+            self._inspector.inspect(checked)
+            self._note_types(checked)
             yield from self._send(self._partials.add(checked.rows))
 
     def _finish(self) -> Iterator[Any]:
-        return self._send(self._partials.finish())
+        ready, findings = iter(self._partials.finish()), self._inspector.findings
+        if not isinstance(self._to, Carrier):
+            # A stream has no end at which to warn, so each worker does so as soon as it can.
+            for warning in all_warnings(findings):
+                if (cause := warning.partition(",")[0]) not in self._warned:
+                    self._warned.add(cause)
+                    _LOG.warning("warning: %s", warning)
+        elif findings.rows_read:
+            first = next(ready, None)
+            states = _no_states(self._summary) if first is None else first
+            yield self._to.partial(states, self._seen, is_strict=self._is_strict, findings=findings)
+        yield from self._send(ready)
 
-    def _note_types(self, rows: EncodedRows, is_strict: bool) -> None:
-        seen = self._seen
+    def _note_types(self, checked: CheckedRows) -> None:
+        seen, rows = self._seen, checked.rows
         seen.fields |= self._validator.fields
         self._validator.fields.clear()
         for name, values in rows.columns.items():
             seen.note(name, values.families)
         seen.note_keys(self._summary.by, [rows.columns[name] for name in self._summary.by])
-        self._is_strict |= is_strict
-        if is_strict and not self._is_stream:
-            seen.refuse_mixed()
+        self._is_strict |= checked.is_strict
+        if checked.is_strict and not self._is_stream:
+            refuse_mixed(seen, self._inspector.findings.types)
 
     def _send(self, ready: Iterable[GroupStates]) -> Iterator[Any]:
         for states in ready:
@@ -171,3 +195,27 @@ class BuildPartials(TakeRows):
                 yield self._to.partial(states, self._seen, is_strict=self._is_strict)
             else:
                 yield from packs_by_shard(states, self._seen, self._to)
+
+
+class ReportUnread(beam.DoFn):
+    """Takes the rejects of a source, and reports them with no states, so that a limit counts them too."""
+
+    def __init__(self, summary: Summary, carrier: Carrier) -> None:
+        self._summary = summary
+        self._carrier = carrier
+
+    def start_bundle(self) -> None:
+        self._findings = Findings()
+
+    def process(self, rejects: pa.RecordBatch) -> None:
+        self._findings.rows_read += rejects.num_rows
+        self._findings.reasons += count_kinds(rejects["reason"].to_pylist())
+
+    def finish_bundle(self) -> Iterator[Partial]:
+        if self._findings.rows_read:
+            partial = self._carrier.partial(_no_states(self._summary), SeenTypes(), findings=self._findings)
+            yield from in_global_window([partial])
+
+
+def _no_states(summary: Summary) -> GroupStates:
+    return GroupStates.empty({metric.label: metric.empty for metric in summary.metrics}, len(summary.by), 0)

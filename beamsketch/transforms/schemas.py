@@ -12,7 +12,7 @@ from beamsketch._engine.results import WINDOW_COLUMNS, key_columns
 from beamsketch.transforms.beam_private import row_hint, schema_fields, without_optional
 
 _SIMPLE_TYPES = {"str": str, "bytes": bytes, "bool": bool, "int": int, "float": float}
-_CAST_TO = {"text": str, "int": int, "float": float}
+_CAST_TO = {"text": str, "int": int, "float": float, "bool": bool}
 _OPTIONAL = frozenset(("item", "estimate", "upper", "verdict", "pane", "timing"))
 
 
@@ -30,7 +30,10 @@ def key_types(pcollection: Any, by: Sequence[str], casts: Mapping[str, str]) -> 
     That is spelt `Hashable`, since Beam gives `Any` a schema that its runners in Java cannot read.
     """
     known = schema_fields(pcollection)
-    return [_CAST_TO[casts[name]] if name in casts else _simple_type(known.get(name, Any)) for name in by]
+    return [
+        _CAST_TO.get(casts[name], Hashable) if name in casts else _simple_type(known.get(name, Any))
+        for name in by
+    ]
 
 
 def _simple_type(hint: Any) -> Any:

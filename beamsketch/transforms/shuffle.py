@@ -13,18 +13,20 @@ from apache_beam.transforms.window import GlobalWindows
 from apache_beam.utils.timestamp import MIN_TIMESTAMP
 
 from beamsketch._engine.description import Description
+from beamsketch._engine.findings import Findings
 from beamsketch._engine.result_batches import WindowStates
 from beamsketch._engine.seen_types import SeenTypes
 from beamsketch._engine.shards import ShardPlan, SizeReport
 from beamsketch._engine.states import GroupStates, MetricName
 from beamsketch._engine.windows import Whole, Windows
+from beamsketch._rows import run_counters
 from beamsketch.sketches import Sketch
 from beamsketch.transforms.arrow_batches import ArrowBatch
+from beamsketch.transforms.input_checks import InputChecks
 from beamsketch.transforms.local_shuffle import LocalStore, local_store
 from beamsketch.transforms.windowing import into_global_window
 
-NAMESPACE = "beamsketch"
-"""Of all our Beam metrics."""
+NAMESPACE = run_counters.NAMESPACE
 
 Partial: TypeAlias = tuple[bytes, bytes]
 """A pickled `WorkerReport`, and the states that it is about in the form of `Carrier.send`."""
@@ -40,6 +42,7 @@ class WorkerReport:
     """A column that mixes numbers and text fails the job."""
     metrics: dict[MetricName, Sketch[Any]] = field(default_factory=dict)
     """In a roll-up, an empty sketch of each metric that the worker has come across."""
+    findings: Findings = field(default_factory=Findings)
 
 
 @dataclass(frozen=True)
@@ -65,7 +68,7 @@ class Carrier:
 
 
 class MergePartials(beam.PTransform):
-    """Gives at least one `WindowStates`. `needed` are the fields that some row must have.
+    """Gives at least one `WindowStates`, unless the input fails the `checks`.
 
     The partials of a roll-up have `one_metric_each`, since a group need not have a sketch of every metric.
     """
@@ -74,14 +77,14 @@ class MergePartials(beam.PTransform):
         self,
         description: Description,
         windows: Windows,
-        needed: tuple[str, ...] = (),
+        checks: InputChecks,
         *,
         one_metric_each: bool = False,
     ) -> None:
         super().__init__()
         self._description = description
         self._windows = windows
-        self._needed = needed
+        self._checks = checks
         self._one_metric_each = one_metric_each
 
     def expand(self, partials: Any) -> Any:
@@ -91,7 +94,7 @@ class MergePartials(beam.PTransform):
         no_rows |= "NoStates" >> no_states.with_output_types(Partial)
         partials = (partials, no_rows) | beam.Flatten()
         reports = beam.pvalue.AsList(partials | "Reports" >> beam.Keys().with_output_types(bytes))
-        cut = beam.ParDo(_CutIntoShards(self._windows, carrier, self._needed), reports)
+        cut = beam.ParDo(_CutIntoShards(self._windows, carrier, self._checks), reports)
         merge = beam.ParDo(_MergeShard(self._windows, carrier, self._description), reports)
         return (
             partials
@@ -135,6 +138,7 @@ class _WithReports(beam.DoFn):
 
     def _plan_from(self, pickled: Sequence[bytes]) -> ShardPlan:
         if self._plan is None:
+            self._first_report = min(pickled)
             reports = [pickle.loads(report) for report in sorted(pickled)]
             self._learn(reports, SeenTypes.of_all(report.seen for report in reports))
             self._plan = ShardPlan.of([report.sizes for report in reports], self._windows)
@@ -145,17 +149,19 @@ class _WithReports(beam.DoFn):
 
 
 class _CutIntoShards(_WithReports):
-    def __init__(self, windows: Windows, carrier: Carrier, needed: tuple[str, ...]) -> None:
+    def __init__(self, windows: Windows, carrier: Carrier, checks: InputChecks) -> None:
         super().__init__(windows, carrier)
-        self._needed = needed
+        self._checks = checks
 
     def _learn(self, reports: list[WorkerReport], seen: SeenTypes) -> None:
-        seen.refuse_absent(self._needed)
-        if any(report.is_strict for report in reports):
-            seen.refuse_mixed()
+        self._findings = Findings.of_all(report.findings for report in reports)
+        self._checks.refuse(seen, self._findings, is_strict=any(report.is_strict for report in reports))
 
     def process(self, partial: Partial, reports: Sequence[bytes]) -> Iterator[tuple[int, bytes]]:
-        for shard, states in self._plan_from(reports).cut(self._carrier.receive(partial[1])):
+        plan = self._plan_from(reports)
+        if partial[0] == self._first_report:  # So that one worker warns, and not all.
+            self._checks.warn(self._findings)
+        for shard, states in plan.cut(self._carrier.receive(partial[1])):
             sent = self._carrier.send(states, states.nbytes)
             shuffled = len(sent) if self._carrier.store is None else states.nbytes
             beam.metrics.Metrics.counter(NAMESPACE, "shuffled_bytes").inc(shuffled)
@@ -171,6 +177,9 @@ class _MergeShard(_WithReports):
         columns = zip(*(report.sizes.keys for report in reports), strict=True)
         self._traits = tuple(functools.reduce(operator.or_, column) for column in columns)
         self._not_boolean = frozenset(seen.not_boolean)
+        types = Findings.of_all(Findings(types=report.findings.types) for report in reports).types
+        if known := {name: sorted(held) for name, held in sorted(types.items()) if held}:
+            self._description = replace(self._description, types=known)
         if not self._description.metrics:
             found = {name: empty for report in reports for name, empty in report.metrics.items()}
             self._description = replace(self._description, metrics=dict(sorted(found.items())))

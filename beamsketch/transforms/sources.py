@@ -1,5 +1,6 @@
 """What `Summarize` may ask of the source that its rows come from."""
 
+from collections.abc import Sequence
 from typing import Any, Protocol
 
 import apache_beam as beam
@@ -32,10 +33,10 @@ class Source(Protocol):
         None for a live source.
         """
 
-    def follow_time(self, column: str | None, time_format: str | None, timezone: str) -> None:
+    def follow_time(self, column: str | Sequence[str] | None, time_format: str | None, timezone: str) -> None:
         """Names the column of event times, from which a live source with no `time=` takes its watermark.
 
-        With None for `column`, nothing changes.
+        It may be a date's and a time's. With None, nothing changes.
         """
 
 

@@ -10,6 +10,7 @@ import pyarrow as pa
 from apache_beam.transforms.window import SlidingWindows
 
 from beamsketch._engine.description import FIELDS_AFTER_KEYS, Content, Description
+from beamsketch._engine.findings import Findings
 from beamsketch._engine.metrics import require_exportable
 from beamsketch._engine.regroup import Regrouper, SketchRows, tables_by_metric
 from beamsketch._engine.result_batches import answer_columns, take_rows, to_batch
@@ -21,6 +22,7 @@ from beamsketch._errors import DataError, UsageError
 from beamsketch.sketches.table import table_from_stored
 from beamsketch.transforms.arrow_batches import ArrowBatch
 from beamsketch.transforms.beam_private import schema_fields
+from beamsketch.transforms.input_checks import InputChecks
 from beamsketch.transforms.local_shuffle import local_store
 from beamsketch.transforms.present import RowForm, checked_output, described, description_of, present
 from beamsketch.transforms.schemas import key_fields, key_types, row_type, to_beam_row
@@ -78,7 +80,7 @@ class MergeSketches(beam.PTransform):
         states = (
             stored
             | "Regroup" >> into_global_window(regroup, windows).with_output_types(Partial)
-            | MergePartials(description, windows, one_metric_each=True)
+            | MergePartials(description, windows, InputChecks(is_stored=True), one_metric_each=True)
         )
         fields = key_fields(self._by)
         form = RowForm(
@@ -140,6 +142,8 @@ class _Regroup(beam.DoFn):
     def process(self, element: Any, _window: Any = beam.DoFn.WindowParam) -> Iterator[Any]:
         # Asking for the window makes Beam call this once for each, and not multiply what it yields.
         if isinstance(element, pa.RecordBatch | pa.Table):
+            if (description := Description.of(element.schema)) is not None:
+                self._regrouper.note_types(description)
             for batch in pa.table(element).to_batches():
                 if batch.num_rows:
                     yield from self._add(from_arrow(batch, self._by))
@@ -165,8 +169,10 @@ class _Regroup(beam.DoFn):
 
     def _send(self, ready: Iterable[GroupStates]) -> Iterator[Any]:
         seen, empties = self._regrouper.seen, self._regrouper.empties
+        findings = Findings(types=self._regrouper.types)
         return in_global_window(
-            self._carrier.partial(states, seen, is_strict=True, metrics=empties) for states in ready
+            self._carrier.partial(states, seen, is_strict=True, metrics=empties, findings=findings)
+            for states in ready
         )
 
 

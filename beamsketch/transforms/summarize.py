@@ -1,9 +1,9 @@
 """Several metrics in one pass, per key and window."""
 
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import apache_beam as beam
 
@@ -13,9 +13,11 @@ from beamsketch._engine.schedule import SECOND, Schedule, optional_micros
 from beamsketch._engine.summary import Summary, parse_keys
 from beamsketch._engine.windows import Given, merges, sliding_signature
 from beamsketch._errors import UsageError
+from beamsketch._rows.reject_limit import RejectLimit
 from beamsketch._rows.times import SMALL_ARE_SECONDS, checked_format
 from beamsketch.transforms.arrow_batches import ArrowBatch
-from beamsketch.transforms.intake import REJECTS, BuildPartials, OnBadRow
+from beamsketch.transforms.input_checks import InputChecks
+from beamsketch.transforms.intake import REJECTS, BuildPartials, OnBadRow, ReportUnread
 from beamsketch.transforms.live import FirePanes, fingerprint
 from beamsketch.transforms.local_shuffle import local_store
 from beamsketch.transforms.present import RowForm, checked_output, described, present
@@ -34,7 +36,7 @@ class _FromRows(beam.PTransform):
         metrics: Sequence[Mapping[str, Any]],
         *,
         by: str | Sequence[str] | None = None,
-        time: str | None = None,
+        time: str | Sequence[str] | None = None,
         window: Any = None,
         every: Any = None,
         session_gap: Any = None,
@@ -46,6 +48,7 @@ class _FromRows(beam.PTransform):
         decimal_mark: str | None = None,
         verify: bool = False,
         skip_bad_rows: bool = False,
+        max_rejects: int | str | None = None,
         output: str = "rows",
         rejects: bool = False,
         save_sketches: bool = False,
@@ -71,7 +74,12 @@ class _FromRows(beam.PTransform):
         )
         self._verify = verify
         self._output = checked_output(output)
-        self._on_bad_row: OnBadRow = "output" if rejects else "skip" if skip_bad_rows else "fail"
+        self._time = time
+        limit = None if max_rejects is None else RejectLimit.parse(max_rejects)
+        self._checks = InputChecks(self._spec.needed, limit)
+        self._write_rejects: Callable[[Any], Sequence[Any]] | None = None
+        skips = skip_bad_rows or limit is not None
+        self._on_bad_row: OnBadRow = "output" if rejects else "skip" if skips else "fail"
         asked: dict[Content, bool] = {
             "sketches": save_sketches,
             "datasketches": export_datasketches,
@@ -93,7 +101,18 @@ class _FromRows(beam.PTransform):
             shards=shards,
         )
 
+    def _for_command(self, write_rejects: Callable[[Any], Sequence[Any]]) -> Self:
+        """Leaves a bounded job's warnings to its launcher, and writes its rejects before it can fail.
+
+        `write_rejects` takes the rejects, and gives PCollections that are complete once they are written.
+        """
+        self._checks = replace(self._checks, logs=False)
+        self._write_rejects = write_rejects
+        return self
+
     def expand(self, rows: Any) -> Any:
+        if self._checks.limit is not None and not rows.is_bounded:
+            raise UsageError("`max_rejects` judges the whole input, and a stream has no end")
         if self._verify and not rows.is_bounded:
             raise UsageError("`verify` reads the input twice, which a stream does not allow")
         summary, spec, source = self._summary, self._spec, source_of(rows)
@@ -102,7 +121,7 @@ class _FromRows(beam.PTransform):
         if source is None:  # Beam's own times are seconds. In a file, a small number may be anything.
             spec = replace(spec, time_format=spec.time_format or SMALL_ARE_SECONDS)
         else:
-            source.follow_time(spec.time, spec.time_format, spec.timezone)
+            source.follow_time(self._time, spec.time_format, spec.timezone)
         description = _describe(summary, spec.weight, source, is_bounded=rows.is_bounded)
 
         to = Carrier(local_store(rows.pipeline)) if rows.is_bounded else self._schedule.shards
@@ -110,7 +129,9 @@ class _FromRows(beam.PTransform):
         partials, outputs = self._partials(rows, into_global_window(build, summary.windows))
         lag = 0
         if rows.is_bounded:
-            states = partials | MergePartials(description, summary.windows, spec.needed)
+            if self._checks.limit is not None and isinstance(to, Carrier):
+                partials = self._with_all_rejects(rows, partials, outputs, ReportUnread(summary, to))
+            states = partials | MergePartials(description, summary.windows, self._checks)
         else:
             lateness = rows.windowing.allowed_lateness.micros if self._lateness is None else self._lateness
             schedule = replace(self._schedule, windows=summary.windows, lateness=lateness)
@@ -142,6 +163,19 @@ class _FromRows(beam.PTransform):
         built = rows | "BuildPartials" >> build.with_outputs(REJECTS, main="packs")
         built[REJECTS].element_type = ArrowBatch
         return built.packs, {"rejects": built[REJECTS]}
+
+    def _with_all_rejects(
+        self, rows: Any, partials: Any, outputs: dict[str, Any], report: ReportUnread
+    ) -> Any:
+        """The partials with a report of the source's own rejects. They wait for the rejects to be written."""
+        parts = [partials]
+        if (unread := getattr(rows, "beamsketch_rejects", None)) is not None:
+            parts.append(unread | "ReportUnread" >> beam.ParDo(report).with_output_types(Partial))
+        if self._write_rejects is not None and REJECTS in outputs:
+            for number, written in enumerate(self._write_rejects(outputs[REJECTS])):
+                nothing = beam.FlatMap(lambda _: ()).with_output_types(Partial)
+                parts.append(written | f"AfterRejects{number}" >> nothing)
+        return parts | "WithRejects" >> beam.Flatten() if len(parts) > 1 else partials
 
     def _row_form(self, rows: Any, summary: Summary, lateness_micros: int) -> RowForm | None:
         if self._output == "arrow":
@@ -179,7 +213,8 @@ class Summarize(_FromRows):
     Args:
         metrics: mappings of `kind`, `column` (or a list), `name` and the sketch's own parameters.
         by: the columns to group by.
-        time: the column of event times. Without it, the elements' Beam timestamps are used.
+        time: the column of event times, or a list of two: a date and a time of day. Without it, the elements'
+            Beam timestamps are used.
         window: a size such as "1h" or "1mo", a `timedelta`, or Beam's `FixedWindows`, `SlidingWindows` or
             `Sessions`. Without it and `session_gap`, the input keeps the windows it has.
         every: the step of a sliding window.
@@ -187,11 +222,13 @@ class Summarize(_FromRows):
         weight: a column of whole numbers; each row counts that many times.
         timezone: places times that have no offset, and aligns days, weeks and months.
         time_format: a `strptime` format, or a name such as `epoch_ms`. Without it, small numbers are seconds.
-        types: columns to cast, each to "text", "int" or "float".
+        types: columns to cast, each to "text", "int", "float", "decimal", "bool", "time" or "uuid".
         null_values: texts that mean a missing value.
         decimal_mark: "point" or "comma", which settles a weight or a cast such as 1,200.
         verify: read bounded input again, to make the counts of `top` and `majority` exact.
         skip_bad_rows: count a row with a bad time, weight or cast in `rows_rejected`, and go on.
+        max_rejects: go on past bad rows, but fail beyond this many or a share such as "1%", and if every row
+            is bad. The rejects of a `ReadFiles` directly before count too. For bounded input.
         output: "rows" for Beam Rows in real Beam windows, or "arrow" for batches in the global window.
 
     With any of these, it gives a dict with "results" and the further outputs:

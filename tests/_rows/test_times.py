@@ -119,7 +119,7 @@ def test_edges_and_stated_formats(cell, form, expected):
         ("01/13/2024", "day_first", "month must be"),
         ("31/01/24", None, "--time-format"),
         ("Jan 2024", None, "--time-format"),
-        ("12:30", None, "--time-format"),
+        ("12:30", None, "--time date,time"),
         ("2023-02-29", None, "day is out of range"),
         ("2024-01-31 13:00 PM", None, "1..12"),
         ("2024-01-31 10:00 IST", None, "--timezone"),

@@ -67,7 +67,9 @@ def _input_file(path: str, size: int | None, spool_path: str) -> InputFile:
     if size is None:
         name = "standard input" if path == STANDARD_INPUT else path
         os.makedirs(os.path.dirname(spool_path), mode=0o700, exist_ok=True)
-        return InputFile(spool_path, name, storage.spool(path, spool_path))
+        # A pipe can be read only once, so a second plan takes the first one's copy.
+        size = os.path.getsize(spool_path) if os.path.exists(spool_path) else storage.spool(path, spool_path)
+        return InputFile(spool_path, name, size)
     folders = (folder.partition("=") for folder in path.replace(os.sep, "/").split("/")[:-1])
     partitions = {
         unquote(key): None if value in ("", "__HIVE_DEFAULT_PARTITION__") else unquote(value)

@@ -53,7 +53,7 @@ class ReadFiles(beam.PTransform):
         delimiter: one character, or a name such as "tab" or "whitespace".
         columns: the names of the columns of a file with no header.
         null_values: texts that mean a missing value.
-        types: columns to cast, each to "text", "int" or "float".
+        types: columns to cast, each to "text", "int", "float", "decimal", "bool", "time" or "uuid".
         decimal_mark: "point" or "comma", for a number such as 1,200 that could have either.
         follow: go on reading new files as they arrive. The rows are then unbounded, and have the further
             column `_event_time`.
@@ -82,7 +82,7 @@ class ReadFiles(beam.PTransform):
         types: Mapping[str, str] | None = None,
         decimal_mark: str | None = None,
         follow: bool = False,
-        time: str | None = None,
+        time: str | Sequence[str] | None = None,
         time_format: str | None = None,
         timezone: str = "UTC",
         max_delay: Any = "5s",
@@ -181,7 +181,7 @@ class _PlannedFiles:
     def read_again(self) -> beam.PTransform:
         return _ReadAgain(self, _RereadSplit(self._spec, self._reporter))
 
-    def follow_time(self, column: str | None, time_format: str | None, timezone: str) -> None:
+    def follow_time(self, column: str | Sequence[str] | None, time_format: str | None, timezone: str) -> None:
         """A bounded source has no watermark."""
 
 

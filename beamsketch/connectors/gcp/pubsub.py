@@ -1,6 +1,6 @@
 """Pub/Sub as a source of Arrow batches, through Beam's own connector."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -45,7 +45,7 @@ class _PubSubSource:
     def read_again(self) -> None:
         return None
 
-    def follow_time(self, column: str | None, time_format: str | None, timezone: str) -> None:
+    def follow_time(self, column: str | Sequence[str] | None, time_format: str | None, timezone: str) -> None:
         """The runner sets Pub/Sub's watermark, so no column can."""
 
 

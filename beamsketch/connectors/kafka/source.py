@@ -48,7 +48,7 @@ class ReadKafka(beam.PTransform):
         url: str,
         *,
         select: str | Sequence[str] | None = None,
-        time: str | None = None,
+        time: str | Sequence[str] | None = None,
         time_format: str | None = None,
         timezone: str = "UTC",
         max_delay: Any = "5s",

@@ -4,6 +4,7 @@ import tempfile
 
 from beamsketch._engine.summary import Summary
 from beamsketch._errors import UsageError
+from beamsketch._rows.spec import RowSpec
 from beamsketch.connectors.gcp.urls import bigquery_table, pubsub_source
 from beamsketch.connectors.kafka.options import SCHEME, KafkaTopic, checked_start
 from beamsketch.connectors.sink_urls import is_service
@@ -52,6 +53,29 @@ def _check_sink(sink: Sink) -> None:
         bigquery_table(sink.path)
 
 
+def with_time_columns(job: Job, scratch: str) -> Job:
+    """Reads a time such as `date,time` as two columns, unless the input has one of that very name.
+
+    Piped input is kept in the folder `scratch`, where a later plan finds it.
+    """
+    name = job.time.column
+    if not isinstance(name, str) or name.count(",") != 1 or _has_column(job.source, name, scratch):
+        return job
+    time = job.time.model_copy(update={"column": tuple(part.strip() for part in name.split(","))})
+    return job.model_copy(update={"time": time})
+
+
+def _has_column(source: Source, name: str, scratch: str) -> bool:
+    from beamsketch.connectors.files.plan import plan
+
+    if source.kind not in ("files", "follow"):
+        return name in (source.columns or ())
+    try:
+        return bool(plan(source.file_options(), RowSpec((name,)), workers=1, scratch=scratch))
+    except UsageError:
+        return False
+
+
 def check_input(job: Job) -> int:
     """Checks that the files exist and have the job's columns. Gives their size in bytes."""
     from beamsketch.connectors.files.plan import plan
@@ -59,5 +83,6 @@ def check_input(job: Job) -> int:
     if job.source.kind not in ("files", "follow"):
         raise UsageError("--input looks at files, and this job reads a topic")
     with tempfile.TemporaryDirectory(prefix="beamsketch-") as scratch:
+        job = with_time_columns(job, scratch)
         splits = plan(job.source.file_options(), job.resolve()[1], workers=1, scratch=scratch)
     return sum(split.size for split in splits)

@@ -10,6 +10,7 @@ from beamsketch._engine.schedule import SECOND, Schedule, optional_micros
 from beamsketch._engine.summary import Summary, parse_keys
 from beamsketch._engine.windows import Whole, parse_windows
 from beamsketch._errors import UsageError
+from beamsketch._rows.reject_limit import RejectLimit
 from beamsketch._rows.spec import RowSpec
 from beamsketch.connectors.files.options import FileOptions
 from beamsketch.connectors.files.output.formats import REPORT, named_format
@@ -38,7 +39,9 @@ class Source(Section):
         default=None, description="The names of the columns of a file with no header."
     )
     null_values: OneOrMore[str] = Field(default=(), description="Texts that mean a missing value.")
-    types: dict[str, str] = Field(default={}, description="Columns to cast, each to text, int or float.")
+    types: dict[str, str] = Field(
+        default={}, description="Columns to cast, each to text, int, float, decimal, bool, time or uuid."
+    )
     decimal_mark: Literal["point", "comma"] | None = Field(
         default=None, description="Settles a weight or a cast such as 1,200."
     )
@@ -69,7 +72,9 @@ class Source(Section):
 class TimeSection(Section):
     model_config = ConfigDict(title="Time")
 
-    column: str | None = None
+    column: str | tuple[str, ...] | None = Field(
+        default=None, description="The column of event times, or a list of two: a date and a time of day."
+    )
     format: str | None = Field(
         default=None, description="A strptime format, or epoch_s, epoch_ms, epoch_us or epoch_ns."
     )
@@ -131,12 +136,19 @@ class Job(OutputSettings):
     rejects: str | None = Field(
         default=None, description="A file for bad rows. Without it, the first one stops the run."
     )
+    max_rejects: str | None = Field(
+        default=None, description="Go on past bad rows, but fail beyond this many, or a share such as 1%."
+    )
     verify: StrictBool = Field(
         default=False, description="Read the data again to make top and majority counts exact."
     )
     shards: StrictInt | None = Field(
         default=None, description="On a stream, how many workers can merge at once."
     )
+
+    @property
+    def skips_bad_rows(self) -> bool:
+        return self.rejects is not None or self.max_rejects is not None or self.source.kind != "files"
 
     def schedule(self, summary: Summary) -> Schedule:
         """When a stream's windows fire. Kafka and followed files apply the delay to their own watermark."""
@@ -171,13 +183,20 @@ class Job(OutputSettings):
             self.source.file_options()
         if self.verify and self.source.kind != "files":
             raise UsageError("--verify reads the input twice, which a stream does not allow")
+        if self.max_rejects is not None:
+            RejectLimit.parse(self.max_rejects)
+            if self.source.kind != "files":
+                raise UsageError(
+                    "--max-rejects judges the whole input, and a stream has no end: leave it out"
+                )
         if self.source.kind != "files" and any(
             (sink.format or named_format(sink.path)) == REPORT for sink in self.sinks
         ):
             raise UsageError(
                 "a stream has no end at which to report: write files, and give them to `beamsketch report`"
             )
-        needs_times = self.time.format is not None or (reads_files and not isinstance(windows, Whole))
+        has_idle_format = self.time.format is not None and "time" not in self.source.types.values()
+        needs_times = has_idle_format or (reads_files and not isinstance(windows, Whole))
         if needs_times and self.time.column is None:
             raise UsageError("a window or a time format needs a column of times: name it with --time")
         return summary, summary.row_spec(

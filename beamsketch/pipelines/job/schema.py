@@ -26,6 +26,7 @@ def job_schema() -> dict[str, Any]:
     schema["properties"]["metrics"]["items"] = {"oneOf": list(map(_metric, sorted(KINDS)))}
     sections = schema["$defs"]
     sections["Source"]["properties"]["types"]["additionalProperties"] = {"enum": list(TYPE_NAMES)}
+    schema["properties"]["max_rejects"]["anyOf"].insert(0, {"type": "integer", "minimum": 0})
     for section in (sections["Source"], sections["Sink"]):
         section["properties"]["settings"]["additionalProperties"] = {"type": ["string", "number", "boolean"]}
     for section in (schema, *sections.values()):
@@ -52,8 +53,9 @@ def _metric(kind: str) -> dict[str, Any]:
 def _one_or_more(about: dict[str, Any]) -> dict[str, Any]:
     """Widens the schema of a list so that it also accepts a single item, as job files do."""
     described = {key: about[key] for key in ("description",) if key in about}
+    may_be_null = [{"type": "null"}] * ({"type": "null"} in about.get("anyOf", []))
     for choice in about.get("anyOf", [about]):
         if choice.get("type") == "array":
             item = _NAME if choice["items"] == {"type": "string"} else choice["items"]
-            return {**described, "anyOf": [item, {"type": "array", "items": item}]}
+            return {**described, "anyOf": [item, {"type": "array", "items": item}, *may_be_null]}
     return {key: value for key, value in about.items() if key != "title"}

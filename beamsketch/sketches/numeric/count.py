@@ -23,6 +23,7 @@ class Count(Sketch[Estimate]):
     merge_grade = "identical"
     _question = "How many values? With --weight, their total weight."
     _takes_deletions = True
+    _compares_values = False
 
     def __init__(self, *, seed: int = DEFAULT_SEED) -> None:
         super().__init__(seed)
