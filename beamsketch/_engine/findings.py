@@ -1,6 +1,7 @@
 """What workers notice about their rows, beside the sketches: bad rows, and signs of a wrong answer."""
 
 import re
+import shlex
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
@@ -64,10 +65,11 @@ class Spellings:
             both = self.plain, self.with_point
         if both is None or self.is_text:
             return None
+        name = shlex.quote(column)
         return (
             f"column {column!r} spells numbers in two ways, such as {shown(both[0])} and {shown(both[1])}, "
-            f"so one number can count as two. Give --type {column}={'float' if self.has_fractions else 'int'}"
-            f" to compare them as numbers, or --type {column}=text if they do differ"
+            f"so one number can count as two. Give --type {name}={'float' if self.has_fractions else 'int'}"
+            f" to compare them as numbers, or --type {name}=text if they do differ"
         )
 
 
@@ -106,7 +108,7 @@ class Findings:
             column = self.dates_only
             yield (
                 f"column {column!r} holds dates with no time of day, so those rows all fall at midnight. "
-                f"If another column has the time of day, name both, as in --time {column},time. "
+                f"If another column has the time of day, name both, as in --time {shlex.quote(column)},time. "
                 "Otherwise use --window 1d"
             )
         if self.footers:

@@ -1,5 +1,6 @@
 """What to compute: which metrics, per which keys, in which windows."""
 
+import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -51,7 +52,8 @@ class Summary:
 def _deletions_advice(metric: Metric) -> str:
     if "deletions" in parameters_of(metric.empty.kind):
         return "add --deletions"
-    return f"for each value's net total, use --by {metric.column} --count {metric.columns[0]} in its place"
+    keys, counted = shlex.quote(metric.column), shlex.quote(metric.columns[0])
+    return f"for each value's net total, use --by {keys} --count {counted} in its place"
 
 
 def parse_keys(by: str | Sequence[str] | None) -> tuple[str, ...]:

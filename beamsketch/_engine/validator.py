@@ -7,6 +7,7 @@ stream has no end, so there the odd rows are bad rows, and so are weights that c
 """
 
 import json
+import shlex
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -287,6 +288,7 @@ class _UsualFamilies:
             self._usual[name] = commonest
         usual = self._usual[name]
         reason = (
-            f"column {name!r} has held {FAMILY_NAMES[usual]}, and this is not: --type {name}=text takes both"
+            f"column {name!r} has held {FAMILY_NAMES[usual]}, and this is not: "
+            f"--type {shlex.quote(name)}=text takes both"
         )
         return dict.fromkeys(np.flatnonzero((families != usual) & (families > 0)).tolist(), reason)

@@ -1,6 +1,7 @@
 """Gives a column the type that `--type` names. Equal values stay equal."""
 
 import re
+import shlex
 from collections.abc import Callable
 from datetime import UTC, date, datetime, time
 from decimal import Decimal
@@ -15,6 +16,7 @@ import pyarrow.compute as pc
 from beamsketch._rows.cells import (
     BadCell,
     Faults,
+    as_argument,
     decoded,
     from_cells,
     is_missing,
@@ -164,9 +166,9 @@ def _number(cell: Any, type_name: str, mark: str | None, name: str) -> int | flo
             return _decimal(cell, mark)
         return read_whole(cell, mark) if type_name == "int" else _float(cell, mark)
     except NotWhole as fault:
-        raise BadCell(f"{fault}; --type {name}=float keeps fractions") from None
+        raise BadCell(f"{fault}; --type {shlex.quote(name)}=float keeps fractions") from None
     except NotANumber as fault:
-        raise BadCell(f"{fault}; if it means a missing value, add --null {shown(cell)}") from None
+        raise BadCell(f"{fault}; if it means a missing value, add --null {as_argument(cell)}") from None
 
 
 def _float(cell: Any, mark: str | None) -> float | None:

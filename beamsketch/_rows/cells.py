@@ -32,6 +32,12 @@ def shown(cell: object) -> str:
     return text if len(text) <= 64 else f"{text[:60]}..."
 
 
+def as_argument(cell: object) -> str:
+    """A cell as it must be typed in a shell, where `shown` would double a backslash."""
+    is_plain = isinstance(cell, str) and cell.isprintable() and len(cell) <= 60
+    return "'" + str(cell).replace("'", "'\\''") + "'" if is_plain else shown(cell)
+
+
 def is_missing(cell: object) -> bool:
     return cell is None or (isinstance(cell, float) and math.isnan(cell))
 

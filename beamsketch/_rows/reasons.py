@@ -14,7 +14,7 @@ _LONGEST_KIND = 300
 _QUOTED = r"""(?:'(?:[^'\\]|\\.)*(?:'|$)|"(?:[^"\\]|\\.)*(?:"|$))"""
 _NAME_OR_VALUE = re.compile(
     rf"""(?P<name>(?:\b(?:column|metric|metric\ of|such\ as)|--time-format)\ {_QUOTED}
-        | --null\ '(?i:n/?a|nan|null|none|nil|-|\?|\\\\n|)' | --(?:by|count|type)\ \S+
+        | --null\ '(?i:n/?a|nan|null|none|nil|-|\?|\\n|)' | --(?:by|count|type)\ (?:'[^']*'|\S+)
         | years\ 1\ to\ 9999 | since\ 1970)
     | (?<!\w)b?['"].{{58,59}}\.\.\.
     | (?<!\w)b?{_QUOTED}
@@ -22,7 +22,7 @@ _NAME_OR_VALUE = re.compile(
     re.VERBOSE,
 )
 _SOUND_ROW = re.compile(
-    "negative weight|as a weight must be|--decimal-mark|--encoding|--timezone|day_first or|=float keeps"
+    "negative weight|as a weight must be|--decimal-mark|--encoding|--timezone|day_first or|keeps fractions"
     "|is only a time of day"
 )
 """The reasons which mean that the row is sound and the job misreads it. Leaving it out would be wrong."""

@@ -3,6 +3,7 @@
 Stored sketches fix every hash, so a job that meets such a pair in one column must cast it.
 """
 
+import shlex
 from collections.abc import Collection, Mapping
 from datetime import date, datetime
 from uuid import UUID
@@ -89,6 +90,7 @@ def refuse_equal_types(types: Mapping[str, Collection[str]], *, are_stored: bool
 
 def cast_advice(column: str, types: Collection[str], families: int, *, are_stored: bool = False) -> str:
     """A sentence that names the cast under which the column's equal values are equal."""
+    column = shlex.quote(column)
     start = "Make the sketches again, all with" if are_stored else "Read all of the data with"
     if _TIMES.intersection(types):
         return f"{start} --type {column}=time, and --timezone if the times without a zone are not in UTC"

@@ -1,5 +1,6 @@
 """Finds the two ends of each edge in a file that is read whole."""
 
+import shlex
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -8,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from beamsketch._errors import DataError, UsageError
-from beamsketch._rows.cells import decoded, is_text, shown, value_type
+from beamsketch._rows.cells import as_argument, decoded, is_text, shown, value_type
 from beamsketch.connectors.files.probed.whole import Files
 
 _ENDS = ("source", "target")
@@ -79,11 +80,11 @@ def _refuse_non_integers(columns: dict[str, pa.Array], files: Files) -> None:
         numbered = numerals[name].true_count > numerals[name].false_count
         outliers = pc.invert(numerals[name]) if numbered else pc.match_substring_regex(column, _AS_FLOAT)
         if outliers.true_count:
-            outlier = shown(column.filter(outliers)[0].as_py())
+            outlier, typed = column.filter(outliers)[0].as_py(), shlex.quote(name)
             raise DataError(
-                f"{files.options.paths[0]}: column {name!r} holds {outlier} among numbered vertices. "
-                f"Add --null {outlier} if it is missing, --type {name}=int if it is a number, "
-                f"or --type {name}=text."
+                f"{files.options.paths[0]}: column {name!r} holds {shown(outlier)} among numbered vertices. "
+                f"Add --null {as_argument(outlier)} if it is missing, --type {typed}=int if it is a number, "
+                f"or --type {typed}=text."
             )
 
 

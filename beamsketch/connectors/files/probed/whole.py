@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import shlex
 import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -86,7 +87,9 @@ def ordered_column(files: Files, name: str) -> tuple[Any, str | None]:
             times = [rows.times for rows in files.rows(replace(files.spec, time=name))]
             return np.concatenate([np.empty(0, np.int64), *times]).view("M8[us]"), kind
     except _BadRow as fault:
-        raise DataError(f"{fault}. To compare the column as text, add --type {name}=text") from None
+        raise DataError(
+            f"{fault}. To compare the column as text, add --type {shlex.quote(name)}=text"
+        ) from None
     return files.columns([name])[0], kind
 
 
