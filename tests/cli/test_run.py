@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from beamsketch.transforms import spill
+from beamsketch.transforms import local_shuffle
 from tests import exact
 from tests.exact import ALL_FOUR
 from tests.running import read_jsonl, write_jsonl
@@ -122,14 +122,14 @@ def test_a_large_file_is_split_and_a_repeated_run_gives_the_same_rows(cli):
 def test_a_shuffle_that_goes_by_way_of_files_gives_the_same_rows(cli, monkeypatch):
     line = f"run visits.jsonl {FOUR_FLAGS} --time at --window 10m --every 5m --by site"
     in_memory = cli.rows(line)
-    monkeypatch.setattr(spill, "KEPT_BYTES", 500)
+    monkeypatch.setattr(local_shuffle, "MEMORY_BUDGET", 500)
     opened = []
 
     def recording(path, mode, **options):
         opened.append(mode)
         return open(path, mode, **options)
 
-    monkeypatch.setattr(spill, "open", recording, raising=False)
+    monkeypatch.setattr(local_shuffle, "open", recording, raising=False)
     assert cli.rows(line) == in_memory
     assert set(opened) == {"xb", "rb"}
 
