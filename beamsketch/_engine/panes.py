@@ -32,7 +32,7 @@ NO_WINDOWS = bytes(8) + write_pack(SeenTypes(), None)
 
 
 @dataclass(frozen=True)
-class Panes:
+class FiredPanes:
     """A pane for each of some windows and keys."""
 
     states: GroupStates
@@ -56,7 +56,7 @@ class OpenWindows:
     def to_bytes(self) -> bytes:
         return write_windows(self._counts) + write_pack(self.seen, self._pieces)
 
-    def absorb(self, arrivals: StoredStates, watermark: int = BEGINNING) -> tuple[list[Panes], int]:
+    def absorb(self, arrivals: StoredStates, watermark: int = BEGINNING) -> tuple[list[FiredPanes], int]:
         """Gives the late panes that they cause, and how many of their rows were too late for any window."""
         is_kept = self._schedule.expiry_of(arrivals.groups) > watermark
         if merges(self._schedule.windows) and not is_kept.all():
@@ -73,7 +73,7 @@ class OpenWindows:
         )
         return list(self._fire(is_touched & self._counts.closed, "late")), too_late
 
-    def advance(self, watermark: int) -> list[Panes]:
+    def advance(self, watermark: int) -> list[FiredPanes]:
         """Closes and forgets the windows whose time has come."""
         counts = self._counts
         is_due = ~counts.closed & (counts.windows.ends <= watermark)
@@ -85,7 +85,7 @@ class OpenWindows:
             self._pieces = self._pieces.where(self._schedule.expiry_of(self._pieces.groups) > watermark)
         return panes
 
-    def early(self) -> list[Panes]:
+    def early(self) -> list[FiredPanes]:
         return list(self._fire(self._counts.fresh & ~self._counts.closed, "early"))
 
     def _start_within_sessions(self, arrivals: Groups, is_in_time: NDArray[np.bool_]) -> NDArray[np.bool_]:
@@ -122,7 +122,7 @@ class OpenWindows:
         )
         return np.asarray(is_touched)
 
-    def _fire(self, chosen: NDArray[np.bool_], timing: Timing) -> Iterator[Panes]:
+    def _fire(self, chosen: NDArray[np.bool_], timing: Timing) -> Iterator[FiredPanes]:
         if not chosen.any():
             return
         counts, kind = self._counts, self._schedule.windows
@@ -146,7 +146,7 @@ class OpenWindows:
             near = near.where(_meet(near.groups, wanted, self._schedule))
         done = 0
         for states in assemble(near.opened(self._metrics), wanted, kind):
-            yield Panes(states, numbers[done : done + len(states)], timing)
+            yield FiredPanes(states, numbers[done : done + len(states)], timing)
             done += len(states)
 
 

@@ -174,7 +174,7 @@ def poll(begin: Any, feed: Feed, policy: WatermarkPolicy, paths: Sequence[str], 
 
 
 class _PolledSource:
-    """The `Source` of a feed."""
+    """The `RowSource` of a feed."""
 
     stamps_watermark = True
     inputs = None

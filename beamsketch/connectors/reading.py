@@ -15,7 +15,7 @@ from beamsketch.connectors.files.batch import ParsedBatch
 from beamsketch.connectors.progress import ProgressReporter
 from beamsketch.transforms.arrow_batches import of_arrow_batches
 from beamsketch.transforms.input_checks import count_rejects
-from beamsketch.transforms.sources import Source
+from beamsketch.transforms.sources import RowSource
 
 ROWS, REJECTS = "rows", "rejects"
 
@@ -80,7 +80,7 @@ def emit(batch: ParsedBatch, *, rejects: bool, reporter: ProgressReporter | None
         raise DataError(failure)
 
 
-def source_outputs(outputs: Any, source: Source, *, rejects: bool) -> Any:
+def source_outputs(outputs: Any, source: RowSource, *, rejects: bool) -> Any:
     """What a source's `expand` returns, from the two outputs of its reading DoFn."""
     rows, bad_rows = of_arrow_batches(outputs[ROWS]), of_arrow_batches(outputs[REJECTS])
     rows.beamsketch_source = source

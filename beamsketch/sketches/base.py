@@ -123,12 +123,12 @@ class Sketch(abc.ABC, Generic[Answer]):
         """What `_estimate` would give after these values, each with its count. The state is not used."""
         raise NotImplementedError
 
-    def _in_doubt(self) -> U64:
+    def _recount_candidates(self) -> U64:
         """The fingerprints of the values whose exact counts would settle the answer, if any would."""
         return NO_KEYS
 
     def _recounted(self, counts: I64) -> Self:
-        """A sketch, good only for its estimate, that knows the exact counts of the values `_in_doubt`."""
+        """A sketch, good only for its estimate, that knows the exact counts of `_recount_candidates`."""
         return self
 
     # What users call.

@@ -117,7 +117,7 @@ class ObjectTable(StateTable):
         return [state.copy() for state in self._states]
 
     def candidates(self) -> tuple[U64, I64]:
-        fingerprints = [state._in_doubt() for state in self._states]
+        fingerprints = [state._recount_candidates() for state in self._states]
         return np.concatenate([NO_KEYS, *fingerprints]), offsets_of(_integers(map(len, fingerprints)))
 
     def recounted(self, counts: I64) -> "ObjectTable":

@@ -20,7 +20,7 @@ from apache_beam.utils.timestamp import Duration, Timestamp
 
 from beamsketch._engine.description import Description
 from beamsketch._engine.key_types import KeyTraits
-from beamsketch._engine.panes import NO_WINDOWS, OpenWindows, Panes
+from beamsketch._engine.panes import NO_WINDOWS, FiredPanes, OpenWindows
 from beamsketch._engine.result_batches import WindowStates
 from beamsketch._engine.schedule import BEGINNING, Schedule
 from beamsketch._engine.seen_types import SeenTypes
@@ -240,7 +240,7 @@ class _KeepWindows(beam.DoFn):
                 _LOG.warning("%s", error)
             self._has_warned = True
 
-    def _by_window(self, fired: Iterable[Panes], windows: OpenWindows) -> Iterator[WindowStates]:
+    def _by_window(self, fired: Iterable[FiredPanes], windows: OpenWindows) -> Iterator[WindowStates]:
         for panes in fired:
             groups = panes.states.groups
             order = np.lexsort((groups.starts, groups.ends))

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import apache_beam as beam
 
 
-class Source(Protocol):
+class RowSource(Protocol):
     """Our sources set this on the PCollection of their rows, as the attribute `beamsketch_source`."""
 
     @property
@@ -40,7 +40,7 @@ class Source(Protocol):
         """
 
 
-def source_of(rows: Any) -> Source | None:
+def source_of(rows: Any) -> RowSource | None:
     """None unless `rows` is the very PCollection that one of our sources gave."""
-    source: Source | None = getattr(rows, "beamsketch_source", None)
+    source: RowSource | None = getattr(rows, "beamsketch_source", None)
     return source

@@ -166,7 +166,7 @@ def test_a_share_is_taken_as_written(share, scale):
     table, sketches = table_of(make, groups, weights), sketches_of(make, groups, weights)
     assert_same(table, sketches)
     assert table.candidates()[0].tolist() == [
-        key for sketch in sketches for key in sketch._in_doubt().tolist()
+        key for sketch in sketches for key in sketch._recount_candidates().tolist()
     ]
 
 

@@ -137,7 +137,7 @@ def test_a_recount_settles_what_it_settles_in_the_class(kind):
     fingerprints, bounds = table.candidates()
     counts, settled = [], []
     for sketch, values, (start, stop) in zip(table.sketches(), groups, pairwise(bounds), strict=True):
-        assert fingerprints[start:stop].tolist() == sketch._in_doubt().tolist()
+        assert fingerprints[start:stop].tolist() == sketch._recount_candidates().tolist()
         truth = Counter(to_values(values).fingerprints(sketch._seed).tolist())
         counts += [truth[fingerprint] for fingerprint in fingerprints[start:stop].tolist()]
         settled.append(sketch._recounted(integers(counts[start:stop])) if stop > start else sketch)

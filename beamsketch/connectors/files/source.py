@@ -152,7 +152,7 @@ class ReadFiles(beam.PTransform):
 
 
 class _PlannedFiles:
-    """The `Source` of a bounded `ReadFiles`."""
+    """The `RowSource` of a bounded `ReadFiles`."""
 
     stamps_watermark = False
 

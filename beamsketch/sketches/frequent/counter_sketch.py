@@ -67,7 +67,7 @@ class CounterSketch(Sketch[Answer]):
     def _contenders(self) -> NDArray[np.bool_]:
         """Which counters could be in the answer, were their counts known exactly."""
 
-    def _in_doubt(self) -> U64:
+    def _recount_candidates(self) -> U64:
         chosen = self._contenders()
         return self._keys[chosen] if (self._uppers() != self._seen)[chosen].any() else NO_KEYS
 
