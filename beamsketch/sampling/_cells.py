@@ -11,14 +11,14 @@ from beamsketch._kernels.jit import I64
 
 
 @dataclass(frozen=True)
-class ProbedColumn:
+class Cells:
     values: NDArray[Any]
     missing: NDArray[np.bool_]
 
-    def __getitem__(self, chosen: Any) -> "ProbedColumn":
-        return ProbedColumn(self.values[chosen], self.missing[chosen])
+    def __getitem__(self, chosen: Any) -> "Cells":
+        return Cells(self.values[chosen], self.missing[chosen])
 
-    def above(self, other: "ProbedColumn") -> NDArray[np.bool_]:
+    def above(self, other: "Cells") -> NDArray[np.bool_]:
         """Where this cell sorts after the other. Missing values sort last."""
         above = self.missing & ~other.missing
         both = ~(self.missing | other.missing)
@@ -59,7 +59,7 @@ class ProbedColumn:
     def __len__(self) -> int:
         return int(self._starts[-1])
 
-    def read(self, rows: I64) -> ProbedColumn:
+    def read(self, rows: I64) -> Cells:
         self.probes += len(rows)
         if not len(rows):
             return _from_objects([])
@@ -76,9 +76,7 @@ class ProbedColumn:
             _read(self._chunks[owner], inside - self._starts[owner])
             for owner, inside in zip(used.tolist(), np.split(rows[order], firsts[1:]), strict=True)
         ]
-        joined = ProbedColumn(
-            np.concatenate([p.values for p in parts]), np.concatenate([p.missing for p in parts])
-        )
+        joined = Cells(np.concatenate([p.values for p in parts]), np.concatenate([p.missing for p in parts]))
         return joined[np.argsort(order)]
 
 
@@ -100,25 +98,23 @@ def _one_buffer(chunks: list[Any]) -> tuple[NDArray[Any], I64] | None:
     return (numbers, firsts) if inside.all() and not misaligned.any() else None
 
 
-def _read(chunk: Any, rows: I64) -> ProbedColumn:
+def _read(chunk: Any, rows: I64) -> Cells:
     if isinstance(chunk, list | tuple | range):
         return _from_objects([chunk[row] for row in rows.tolist()])
     if not isinstance(chunk, np.ndarray):
         return _read_arrow(chunk, rows)
     taken = chunk[rows]
     values = np.asarray(taken)
-    cells = (
-        _from_objects(values.tolist()) if values.dtype.kind == "O" else ProbedColumn(values, values != values)
-    )
-    return ProbedColumn(cells.values, cells.missing | getattr(taken, "mask", False))
+    cells = _from_objects(values.tolist()) if values.dtype.kind == "O" else Cells(values, values != values)
+    return Cells(cells.values, cells.missing | getattr(taken, "mask", False))
 
 
-def _from_objects(values: list[Any]) -> ProbedColumn:
+def _from_objects(values: list[Any]) -> Cells:
     missing = [value is None or type(value).__name__ == "NAType" or value != value for value in values]
-    return ProbedColumn(np.fromiter(values, object, len(values)), np.array(missing, np.bool_))
+    return Cells(np.fromiter(values, object, len(values)), np.array(missing, np.bool_))
 
 
-def _read_arrow(chunk: Any, rows: I64) -> ProbedColumn:
+def _read_arrow(chunk: Any, rows: I64) -> Cells:
     import pyarrow as pa
 
     kind = chunk.type
@@ -128,7 +124,7 @@ def _read_arrow(chunk: Any, rows: I64) -> ProbedColumn:
         if len(used) and not 0 <= used.min() <= used.max() < len(chunk.dictionary):
             raise DataError("the Arrow data is damaged: a code lies outside its dictionary")
         words = _read_arrow(chunk.dictionary, used)
-        cells = ProbedColumn(np.zeros(len(rows), words.values.dtype), codes.missing.copy())
+        cells = Cells(np.zeros(len(rows), words.values.dtype), codes.missing.copy())
         cells.values[~codes.missing], cells.missing[~codes.missing] = words.values, words.missing
         return cells
     if pa.types.is_nested(kind) and not pa.types.is_run_end_encoded(kind):
@@ -148,7 +144,7 @@ def _read_arrow(chunk: Any, rows: I64) -> ProbedColumn:
     missing = values != values
     if present is not None and present.size:
         missing |= (np.frombuffer(present, np.uint8)[at >> 3] >> (at & 7)) & 1 == 0
-    return ProbedColumn(values, missing)
+    return Cells(values, missing)
 
 
 def _numpy_type(kind: Any) -> str | None:

@@ -26,7 +26,7 @@ _TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _DAY_SECONDS = 86_400
 
 
-class Cells(NamedTuple):
+class TextCells(NamedTuple):
     text: pa.Array
     """Null where the value is."""
     is_string: bool | pa.Array
@@ -38,42 +38,44 @@ class Cells(NamedTuple):
         return pc.if_else(self.is_string, escape(self.text), self.text)
 
 
-def to_cells(column: pa.Array) -> Cells:
+def to_cells(column: pa.Array) -> TextCells:
     """A column of keys or answers. A whole float is written as an integer."""
     kind = column.type
     if column.null_count == len(column):
-        return Cells(pa.nulls(len(column), pa.string()), False)
+        return TextCells(pa.nulls(len(column), pa.string()), False)
     if _types.is_dictionary(kind):
         return to_cells(column.dictionary_decode())
     if _types.is_string(kind):
-        return Cells(column, True)
+        return TextCells(column, True)
     if _types.is_integer(kind) or _types.is_boolean(kind):
-        return Cells(column.cast(pa.string()), False)
+        return TextCells(column.cast(pa.string()), False)
     if _types.is_float64(kind) and pc.all(pc.is_finite(column)).as_py():
-        return Cells(_floats(column), False)
+        return TextCells(_floats(column), False)
     if _types.is_timestamp(kind):
-        return Cells(_timestamps(column), True)
+        return TextCells(_timestamps(column), True)
     if _types.is_date32(kind):
         is_far = _is_far(numbers(column).astype(np.int64) * _DAY_SECONDS)
-        return Cells(with_rare_cells(column.cast(pa.string()), is_far, column, as_text), True)
+        return TextCells(with_rare_cells(column.cast(pa.string()), is_far, column, as_text), True)
     if is_uuid(kind):
-        return Cells(_uuids(column), True)
+        return TextCells(_uuids(column), True)
     if _types.is_binary(kind):
         with contextlib.suppress(pa.ArrowInvalid):  # Not UTF-8.
-            return Cells(column.cast(pa.string()), True)
+            return TextCells(column.cast(pa.string()), True)
     values, picks = _distinct_values(column)
     is_string = pa.array([not _is_json_number(value) for value in values], pa.bool_())
-    return Cells(_formatted(values, as_text).take(picks), is_string.take(picks))
+    return TextCells(_formatted(values, as_text).take(picks), is_string.take(picks))
 
 
-def window_cells(column: pa.Array) -> Cells:
+def window_cells(column: pa.Array) -> TextCells:
     """As `format_time` writes them: a fraction has three digits or six, and only where there is one."""
     micros = numbers(column)
     text = _iso_times(column, micros, np.where(micros % 1000, 6, np.where(micros % 10**6, 3, 0)), "Z")
-    return Cells(with_rare_cells(text, _is_far(micros // 10**6), column.cast(pa.int64()), format_time), True)
+    return TextCells(
+        with_rare_cells(text, _is_far(micros // 10**6), column.cast(pa.int64()), format_time), True
+    )
 
 
-def base64_cells(column: pa.Array) -> Cells:
+def base64_cells(column: pa.Array) -> TextCells:
     """Pads each value with zeros to a multiple of three bytes, so that one call encodes them all."""
     padding = -np.diff(offsets_of(column)) % 3
     zeros = pa.array([b"", b"\0", b"\0\0"]).take(pa.array(padding))
@@ -84,7 +86,7 @@ def base64_cells(column: pa.Array) -> Cells:
     for place in (1, 2):
         encoded[offsets[1:][is_present & (padding >= place)] - place] = ord("=")
     buffers = [padded.buffers()[0], pa.py_buffer(offsets), pa.py_buffer(encoded)]
-    return Cells(pa.Array.from_buffers(pa.string(), len(column), buffers), True)
+    return TextCells(pa.Array.from_buffers(pa.string(), len(column), buffers), True)
 
 
 def python_values(column: pa.Array) -> list[Any]:

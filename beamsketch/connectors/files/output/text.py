@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from beamsketch._engine.results import as_text
 from beamsketch._errors import UNSAFE, printable
-from beamsketch.connectors.files.output.cells import Cells, base64_cells, bytes_of, to_cells, window_cells
+from beamsketch.connectors.files.output.cells import TextCells, base64_cells, bytes_of, to_cells, window_cells
 from beamsketch.connectors.files.output.columns import WINDOW_NAMES, content_in
 from beamsketch.connectors.files.output.digits import with_digits
 
@@ -74,7 +74,7 @@ def json_cells(column: pa.Array) -> pa.Array:
     return to_cells(column).escaped(_json_strings).fill_null("null")
 
 
-def column_cells(batch: pa.RecordBatch, name: str) -> Cells:
+def column_cells(batch: pa.RecordBatch, name: str) -> TextCells:
     """A column as the text formats show it, before any quoting or escaping."""
     column = batch[name]
     if column.null_count < len(column):
@@ -83,7 +83,7 @@ def column_cells(batch: pa.RecordBatch, name: str) -> Cells:
         if name == _BLOB_NAMES.get(content_in(batch.schema)):
             return base64_cells(column)
     text, is_string = to_cells(column)
-    return Cells(with_digits(batch, name, text, as_text), is_string)
+    return TextCells(with_digits(batch, name, text, as_text), is_string)
 
 
 def join_cells(parts: list[str | pa.Array], rows: int) -> pa.Array:

@@ -25,14 +25,14 @@ class Opened(Generic[_Data]):
 
 
 def open_ordered(options: FileOptions, spec: RowSpec, names: Sequence[str]) -> Opened[Any]:
-    """One column to check for order. ProbedColumn of text are parsed as numbers or times if most of them are."""
+    """One column to check for order. Cells of text are parsed as numbers or times if most of them are."""
     if mapped := _mapped_columns(options, spec, names, 1):
         return Opened(mapped.data[0], mapped.full_read, mapped.how)
     from beamsketch.connectors.files.probed import whole
 
     with whole.opened(options, spec) as files:
         column, kind = whole.ordered_column(files, _named(options, names)[0])
-    return Opened(column, True, f"ProbedColumn were compared as {kind}. " * bool(kind) + _MAP_ROWS)
+    return Opened(column, True, f"Cells were compared as {kind}. " * bool(kind) + _MAP_ROWS)
 
 
 def open_points(options: FileOptions, spec: RowSpec, names: Sequence[str]) -> Opened[list[Any]]:

@@ -75,7 +75,7 @@ def _joined(parts: list[Column]) -> Any:
 def ordered_column(files: Files, name: str) -> tuple[Any, str | None]:
     """The column and, for an untyped format such as CSV, whether it was read as numbers, times or text.
 
-    ProbedColumn must be parsed before they are compared, since as text 10 sorts before 9.
+    Cells must be parsed before they are compared, since as text 10 sorts before 9.
     """
     if name in files.spec.types or not (files.is_untyped or files.spec.time_format):
         return files.columns([name])[0], None
