@@ -72,6 +72,8 @@ class WriteToDestinations(beam.PTransform):
         self._is_stream = is_stream
         self.written: list[Any] = []
         """For bounded input, PCollections that are complete once the files and folders are written."""
+        self.sent: list[Any] = []
+        """The same for databases and topics, where their writers give a PCollection."""
 
     def expand(self, batches: Any) -> Any:
         description: Description | None = getattr(batches, "beamsketch_description", None)
@@ -94,7 +96,9 @@ class WriteToDestinations(beam.PTransform):
             in_order = self._write_bounded(batches, description, others, bool(services))
         schema = description and schema_of("results", description.by)
         for number, service in enumerate(services, 1):
-            in_order | f"Sink{number}" >> service.writer(schema, may_connect=may_connect)
+            sent = in_order | f"Sink{number}" >> service.writer(schema, may_connect=may_connect)
+            if isinstance(sent, beam.PCollection):
+                self.sent.append(sent)
         return beam.pvalue.PDone(batches.pipeline)
 
     def _write_bounded(

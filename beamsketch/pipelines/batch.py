@@ -41,5 +41,4 @@ def run_batch(job: Job, reporter: ProgressReporter, protected: Sequence[str] = (
         for content, batches in outputs.items():
             if content != "rejects":
                 sinks.write(content, batches)
-        sinks.counters.update(engine.run(pipeline))
-        return sinks.counters
+        return sinks.run(engine, pipeline)

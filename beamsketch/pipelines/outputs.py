@@ -13,25 +13,33 @@ from beamsketch._errors import DataError
 from beamsketch._rows.reject_limit import is_about_rejects
 from beamsketch.connectors.files.output.folder import StagedFolder
 from beamsketch.connectors.files.output.formats import REPORT, FileTarget
-from beamsketch.connectors.files.output.staging import check_remote, refuse_overwriting
-from beamsketch.connectors.files.output.writers import publish, staging
+from beamsketch.connectors.files.output.publishing import PublishOutputs
+from beamsketch.connectors.files.output.staging import StagedFile, check_remote, refuse_overwriting
+from beamsketch.connectors.files.output.writers import discard_unless, publish, staging
 from beamsketch.connectors.files.storage import is_remote
 from beamsketch.connectors.services import ServiceSink
 from beamsketch.connectors.sink_urls import is_service, service_sink
 from beamsketch.connectors.write import Destination, WriteToDestinations
 from beamsketch.pipelines.job.model import OutputSettings
+from beamsketch.pipelines.launch.runners import Engine
 from beamsketch.pipelines.targets import file_targets
 
 _LOG = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
+@dataclass
 class JobSinks:
     destinations: dict[Content, list[Destination]]
     """Only the contents that the job asks for are here."""
     is_stream: bool
     counters: dict[str, int] = field(default_factory=dict)
     """The run's, to be filled in when it has ended. Reports show them."""
+    steps: list[Any] = field(default_factory=list)
+    """PCollections that are complete once all the sinks are written."""
+    for_workers: list[StagedFile | StagedFolder] = field(default_factory=list)
+    """The outputs that the pipeline itself publishes."""
+    is_left_running: bool = False
+    """The command was interrupted, and the job goes on without it."""
 
     def write(self, content: Content, batches: Any, label: str | None = None) -> list[Any]:
         """Does nothing for a content that the job does not ask for, except to log a stream's rejects.
@@ -42,10 +50,32 @@ class JobSinks:
         if content in self.destinations:
             write = WriteToDestinations(self.destinations[content], content, is_stream=self.is_stream)
             batches | label >> write
+            self.steps += [*write.written, *write.sent]
             return write.written
         if content == "rejects" and self.is_stream:
             batches | label >> beam.ParDo(_LogRejects())
         return []
+
+    def run(self, engine: Engine, pipeline: Any) -> dict[str, int]:
+        """Runs a bounded job whose sinks have all been attached, and gives its counters."""
+        outputs = [each for group in self.destinations.values() for each in group]
+        files = [each for each in outputs if isinstance(each, StagedFile)]
+        folders = [each for each in outputs if isinstance(each, StagedFolder)]
+        # Only the command can print, and only it has the counters that a report shows.
+        if engine.outlives_command and not any(file.is_device for file in files):
+            files = [file for file in files if file.format != REPORT]
+            self.for_workers = [*files, *folders]
+        if self.for_workers:
+            tuple(self.steps) | "Publish" >> PublishOutputs(files, folders)
+        try:
+            self.counters.update(engine.run(pipeline))
+        except KeyboardInterrupt:
+            self.is_left_running = engine.is_submitted and bool(self.for_workers)
+            if self.is_left_running:
+                names = ", ".join(each.target for each in self.for_workers)
+                _LOG.warning("If the job succeeds, its workers will publish %s.", names)
+            raise
+        return self.counters
 
 
 @contextlib.contextmanager
@@ -57,13 +87,17 @@ def bounded_sinks(job: OutputSettings, rejects: str | None, inputs: Sequence[str
             check_remote(target.path)
     sinks = JobSinks({"results": [*services]} if services else {}, is_stream=False)
     with contextlib.ExitStack() as stack:
+
+        def is_needed() -> bool:
+            return sinks.is_left_running
+
         folders = []
-        files = stack.enter_context(staging(target for _, target in targets if not target.is_folder))
+        files = stack.enter_context(staging((each for _, each in targets if not each.is_folder), is_needed))
         unassigned = iter(files)
         for content, target in targets:
             if target.is_folder:
                 folders.append(StagedFolder.begin(target.path))
-                stack.callback(folders[-1].discard)
+                stack.callback(discard_unless, is_needed, folders[-1])
             sinks.destinations.setdefault(content, []).append(
                 folders[-1] if target.is_folder else next(unassigned)
             )
@@ -76,7 +110,12 @@ def bounded_sinks(job: OutputSettings, rejects: str | None, inputs: Sequence[str
             kept = sinks.destinations["rejects"]
             publish([file for file in files if file in kept], {}, [each for each in folders if each in kept])
             raise DataError(f"{error}. No results were written, and the rejects are in {rejects}") from error
-        publish(files, sinks.counters, folders)
+        done = [each for each in sinks.for_workers if not each.is_pending()]
+        publish(
+            [file for file in files if file not in done],
+            sinks.counters,
+            [folder for folder in folders if folder not in done],
+        )
 
 
 def stream_sinks(job: OutputSettings, rejects: str | None) -> JobSinks:

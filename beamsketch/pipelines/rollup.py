@@ -64,7 +64,7 @@ def run_rollup(
             outputs["results"] = outputs["sketches"] | (to_results or ExtractEstimates())
         for content, batches in outputs.items():
             sinks.write(content, batches)
-        return engine.run(pipeline)
+        return sinks.run(engine, pipeline)
 
 
 def _refuse_overlaps(files: Sequence[SketchFile], wanted: tuple[Any, ...] | None) -> None:

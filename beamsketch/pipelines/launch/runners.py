@@ -34,6 +34,8 @@ class Engine:
         """`source` is a `Source.kind`."""
         self._outputs = outputs
         self._source = source
+        self._urls: list[str] = []
+        """The paths and URLs that `require_reach` has checked."""
         self.name, self._options = choose_runner(outputs.runner, outputs.beam_options, source, is_endless)
         self.in_process = self.name in IN_PROCESS
         if self.in_process:
@@ -41,13 +43,20 @@ class Engine:
         self.is_dry_run = bool(self._options.view_as(TestOptions).dry_run)
         self._environment = self._options.view_as(PortableOptions).environment_type
         self._workers_are_here = self.in_process or self._environment == "LOOPBACK"
+        self._is_on_cluster = not self.in_process and (
+            bool(self._options.view_as(PortableOptions).job_endpoint)
+            or not is_embedded(self.name, self._options.get_all_options())
+        )
+        self.outlives_command = self._is_on_cluster and not self._workers_are_here
+        self.is_submitted = False
         FileSystems.set_options(self._options)
 
     def require_reach(self, others: Iterable[str | None]) -> None:
         """Refuses the outputs, and the `others` paths, that the workers could not get at."""
         outputs = self._outputs
         results = [sink.path for sink in outputs.sinks] or [STANDARD_OUTPUT]
-        for path in filter(None, [*others, *results, outputs.save_sketches, outputs.export_datasketches]):
+        self._urls += filter(None, [*others, *results, outputs.save_sketches, outputs.export_datasketches])
+        for path in self._urls:
             what = "standard input or output" if path == STANDARD_OUTPUT else path
             if self.name == "DataflowRunner" and (not is_remote(path) or path.startswith("sqlite")):
                 raise UsageError(
@@ -68,13 +77,8 @@ class Engine:
                 result = pipeline.run()
             if self.is_dry_run:
                 raise DryRun("The job graph was built and checked. Nothing was run.")
-            try:
-                state = result.wait_until_finish()
-            except KeyboardInterrupt:
-                # Beam has by now stopped whatever engine it started.
-                if not is_embedded(self.name, self._options.get_all_options()):
-                    _LOG.warning("The job is still on its cluster. Stop it with the cluster's own tools.")
-                raise
+            self.is_submitted = True
+            state = self._final_state(result)
         if state not in ("DONE", "DRAINED"):
             raise DataError(f"the job ended in state {state}")
         totals: Counter[str] = Counter()
@@ -82,6 +86,21 @@ class Engine:
             if counter.key.metric.namespace == NAMESPACE:
                 totals[counter.key.metric.name] += counter.result
         return totals
+
+    def _final_state(self, result: Any) -> str:
+        try:
+            return str(result.wait_until_finish())
+        except KeyboardInterrupt:
+            # Beam has by now stopped whatever engine it started.
+            if self._is_on_cluster:
+                _LOG.warning("The job is still on its cluster. Stop it with the cluster's own tools.")
+            raise
+        except Exception:
+            # Beam raises for every end but DONE, although a drain is how a stream is meant to stop.
+            with contextlib.suppress(Exception):
+                if self._is_on_cluster and result.state == "DRAINED":
+                    return "DRAINED"
+            raise
 
     @contextlib.contextmanager
     def _package_staged(self, options: Any) -> Iterator[None]:
@@ -96,7 +115,7 @@ class Engine:
         ):
             yield
             return
-        extras = extras_for([*(sink.path for sink in self._outputs.sinks), f"{self._source}://"])
+        extras = extras_for([*self._urls, f"{self._source}://"])
         with tempfile.TemporaryDirectory(prefix="beamsketch-") as folder:
             setup = options.view_as(SetupOptions)
             setup.extra_packages = [*(setup.extra_packages or []), build_wheel(folder, extras)]

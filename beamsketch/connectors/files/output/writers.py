@@ -75,8 +75,10 @@ def publish(
 
 
 @contextlib.contextmanager
-def staging(targets: Iterable[FileTarget]) -> Iterator[list[StagedFile]]:
-    """Begins the files. Those that the block has not published are removed."""
+def staging(
+    targets: Iterable[FileTarget], keep: Callable[[], bool] = lambda: False
+) -> Iterator[list[StagedFile]]:
+    """Begins the files. Those that the block has not published are removed, unless `keep` says otherwise."""
     with contextlib.ExitStack() as stack:
         scratch = stack.enter_context(
             tempfile.TemporaryDirectory(prefix="beamsketch-", ignore_cleanup_errors=True)
@@ -84,8 +86,13 @@ def staging(targets: Iterable[FileTarget]) -> Iterator[list[StagedFile]]:
         files = []
         for target in targets:
             files.append(StagedFile.begin(target.path, target.format, scratch))
-            stack.callback(files[-1].discard)
+            stack.callback(discard_unless, keep, files[-1])
         yield files
+
+
+def discard_unless(keep: Callable[[], bool], staged: StagedFile | StagedFolder) -> None:
+    if not keep():
+        staged.discard()
 
 
 @contextlib.contextmanager
