@@ -81,7 +81,11 @@ LOGS = {
 @pytest.mark.parametrize(("text", "columns"), LOGS.values(), ids=LOGS)
 def test_every_log_as_people_save_it(load, write, text, columns):
     rows = list(zip(*columns.values(), strict=True))
-    saved = [text, f"\ufeff{text.rstrip()}", *(text.replace("\n", end) for end in ("\r\n", "\r", "\n\n \n"))]
+    saved = [
+        text,
+        f"\ufeff{text.rstrip()}",
+        *(text.replace("\n", end) for end in ("\r\n", "\r", "  \n\n \n")),
+    ]
     for content in (*saved, f"\n{text}", text.encode("utf-16"), gzip.compress(text.encode())):
         for split_bytes in (None, 20):
             loaded = load(write(content), *columns, split_bytes=split_bytes)

@@ -82,6 +82,14 @@ def _ends_field(character: int, delimiter: int) -> bool:
 
 
 @inline
+def _past_padding(data: U8, at: int, delimiter: int) -> int:
+    """Where tabs divide the fields, spaces round a field are not part of it."""
+    while delimiter == TAB and byte(data, at) == SPACE:
+        at += 1
+    return at
+
+
+@inline
 def _enclosed(data: U8, at: int, closing: int, is_w3c: bool, delimiter: int) -> tuple[int, int]:
     """The offset of the quote or bracket that ends a field, or -1, and the kind of the text before it."""
     kind = TEXT
@@ -91,7 +99,7 @@ def _enclosed(data: U8, at: int, closing: int, is_w3c: bool, delimiter: int) -> 
         if is_line_end(character) or (character == TAB and delimiter == TAB):
             return -1, kind
         if character == closing:
-            if _ends_field(byte(data, at + 1), delimiter):
+            if _ends_field(byte(data, _past_padding(data, at + 1, delimiter)), delimiter):
                 return at, kind
             if is_w3c and byte(data, at + 1) != QUOTE:
                 return -1, kind
@@ -105,16 +113,20 @@ def _enclosed(data: U8, at: int, closing: int, is_w3c: bool, delimiter: int) -> 
 @inline
 def _field(data: U8, at: int, is_w3c: bool, delimiter: int) -> tuple[int, int, int, int]:
     """A field's kind, start and stop, and the offset after it. It stops at -1 if it does not close."""
+    at = _past_padding(data, at, delimiter)
     first = byte(data, at)
     if first == QUOTE or (first == _OPEN and not is_w3c):
         stop, kind = _enclosed(data, at + 1, QUOTE if first == QUOTE else _CLOSE, is_w3c, delimiter)
         # IIS and CloudFront do not quote, so in a W3C log a stray quote is just a character.
         if stop >= 0 or not is_w3c:
-            return kind, at + 1, stop, max(stop + 1, at)
+            return kind, at + 1, stop, _past_padding(data, max(stop + 1, at), delimiter)
     stop = find(data, at, delimiter, delimiter)
     while not _ends_field(byte(data, stop), delimiter):
         stop = find(data, stop + 1, delimiter, delimiter)
-    return TEXT, at, stop, stop
+    after = stop
+    while stop > at and byte(data, stop - 1) == SPACE:
+        stop -= 1
+    return TEXT, at, stop, after
 
 
 @inline
