@@ -133,6 +133,24 @@ def json_messages(rng: Random, folder: Path) -> int:
     return len(payloads)
 
 
+def joined_json_lines(rng: Random, folder: Path) -> int:
+    """Objects that share a line, too far down a file to decide its layout, are each a record."""
+    names, kinds = rng.sample(_NAMES, rng.randint(1, 4)), rng.sample(range(4), 2)
+    texts = [json.dumps(dict.fromkeys(names)).encode()] * 50
+    # The rest of a line is not read after an object that is nested too deep.
+    objects = (_object(rng, kinds, 0).encode() for _ in range(rng.randrange(1, 40)))
+    texts += [text for text in objects if _expected(text, ()) is not None]
+    data, places = b"", []
+    for index, text in enumerate(texts):
+        places.append(f"line {len((data + b'x').splitlines())}")
+        data += text + rng.choice((b"\n", b"\r\n", b"", b" ") if index >= 50 else (b"\n",))
+    found = read_file(data, names, folder, rng)
+    expect_equal([record.place for record in found], places, data)
+    expected = [_expected(text, names) for text in texts]
+    expect_equal(_typed([record.cells for record in found]), _typed(expected), (names, data))
+    return len(found)
+
+
 def _document(rng: Random, names: Sequence[str]) -> tuple[bytes, list[tuple[str, bytes]]]:
     """An array or joined objects with line breaks anywhere, and the place and the text of each record."""
     kinds = rng.sample(range(5), rng.choice((1, 2, 5)))
@@ -174,4 +192,4 @@ def damaged_json_document(rng: Random, folder: Path) -> int:
     return len(whole)
 
 
-CHECKS = (json_file, json_messages, json_document, damaged_json_document)
+CHECKS = (json_file, json_messages, joined_json_lines, json_document, damaged_json_document)

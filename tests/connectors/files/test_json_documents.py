@@ -39,6 +39,14 @@ def test_every_layout_as_people_save_it(load, write, tiny_blocks, text):
     assert [row[:2] for row in every.rows] == ROWS
 
 
+@pytest.mark.parametrize("reads_all", [False, True])
+def test_objects_that_are_joined_far_down_a_file_of_lines(load, write, tiny_blocks, reads_all):
+    path = write('{"id":0}\n' * 60 + '{"id":1}{"id":2} {"id":3}\nbad\n{"id":4}{"id":\n{"id":5}')
+    loaded = load(path, "id", split_bytes=200, reads_all_columns=reads_all)
+    assert (loaded.rows[59:], loaded.places) == ([(n,) for n in range(6)], ["line 62", "line 63"])
+    assert load(path, "id", format="jsonl").places == ["line 61", "line 62", "line 63"]
+
+
 @pytest.mark.parametrize("text", ["[]", " [\n]\n", "[][]"])
 def test_an_empty_array_has_no_rows(load, write, text):
     assert load(write(text, "input.json"), "id").rows == []

@@ -20,9 +20,11 @@ BATCH_LINES = 1 << 14
 _TOO_MANY = f"the rows have more than {MAX_FIELDS:,} different fields; name the ones to read with select"
 
 
-def scan_all(needed: Sequence[str], block: Block, at: int, most_lines: int = BATCH_LINES) -> Scanned:
+def scan_all(
+    needed: Sequence[str], block: Block, at: int, most_lines: int = BATCH_LINES, takes_joined: bool = False
+) -> Scanned:
     """Objects are opened into dotted columns, and lists are kept. The `needed` columns are always there."""
-    lines = JsonScanner(()).scan(block, at, most_lines)
+    lines = JsonScanner((), takes_joined).scan(block, at, most_lines)
     faults, skipped, starts = dict(lines.faults), set(lines.skipped), lines.starts.tolist()
     names: dict[str, None] = {}
     objects: set[str] = set()
@@ -52,7 +54,7 @@ def scan_all(needed: Sequence[str], block: Block, at: int, most_lines: int = BAT
                 nested.setdefault(name, {})[row] = value
     wanted = [name for name in names | dict.fromkeys(needed) if name in valued or name not in objects]
     # The scanner keeps a row's first fault, so the columns whose faults are dropped below come last.
-    found = JsonScanner(sorted(wanted, key=nested.__contains__)).scan(block, at, most_lines)
+    found = JsonScanner(sorted(wanted, key=nested.__contains__), takes_joined).scan(block, at, most_lines)
     faults |= {row: reason for row, reason in found.faults.items() if not reason.endswith(NESTED)}
     columns = {name: found.columns[name] for name in wanted}
     for name in nested.keys() & columns.keys():

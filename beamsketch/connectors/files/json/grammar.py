@@ -30,7 +30,7 @@ from beamsketch.connectors.files.spans import (
 )
 
 MAX_DEPTH = 200
-GOOD, EMPTY, INVALID, TOO_DEEP = range(4)
+GOOD, EMPTY, INVALID, TOO_DEEP, JOINED = range(5)
 
 _OPEN_OBJECT, _CLOSE_OBJECT, _OPEN_ARRAY, _CLOSE_ARRAY, _COMMA, _COLON = b"{}[],:"
 _MINUS, _PLUS, _POINT, _ZERO, _NINE, _E, _U = b"-+.09eu"
@@ -161,7 +161,9 @@ def _object(
         while not is_open:
             at = past_blanks(data, at)
             if depth == 0:
-                return GOOD if is_line_end(byte(data, at)) else INVALID, at
+                if is_line_end(byte(data, at)):
+                    return GOOD, at
+                return JOINED if byte(data, at) == _OPEN_OBJECT else INVALID, at
             if byte(data, at) == _COMMA:
                 at, is_open = past_blanks(data, at + 1), True
             elif byte(data, at) == (_CLOSE_ARRAY if opened[u64(depth - 1)] == _ARRAY else _CLOSE_OBJECT):
@@ -180,6 +182,7 @@ def scan(
     data: U8,
     at: int,
     end: int,
+    takes_joined: bool,
     edges: I64,
     keys: U8,
     slots: I64,
@@ -188,9 +191,10 @@ def scan(
     kinds: MutU8,
     bounds: MutI64,
 ) -> int:
-    """Fills in the arrays from `starts` on, which `Spans` describes, and returns the number of lines.
+    """Fills in the arrays from `starts` on, which `Spans` describes, and returns the number of records.
 
     `slots` gives each node's place among the wanted fields, or -1. `data[end - 1]` must be a line end.
+    An object that another follows on its line is JOINED. With `takes_joined`, that other is the next record.
     """
     opened = np.empty(MAX_DEPTH, np.int64)
     # An escape takes at most six bytes for one, so a longer key cannot be a wanted one.
@@ -205,6 +209,8 @@ def scan(
             )
         else:
             statuses[row] = EMPTY if is_line_end(byte(data, at)) else INVALID
-        at, row = next_line(data, at), row + 1
+        if not (takes_joined and statuses[row] == JOINED):
+            at = next_line(data, at)
+        row += 1
     starts[row] = at
     return row

@@ -33,6 +33,7 @@ class JsonLines:
     reads_all: bool = False
     unconfirmed: tuple[str, ...] = ()
     """Those of `names` that the start of the file does not show."""
+    takes_joined: bool = False
 
     def head(self, file: InputFile) -> list[bytes]:
         """The first records, each on one line."""
@@ -42,11 +43,14 @@ class JsonLines:
         return line_starts(file, wanted)
 
     def batches(self, split: Split, progress: Progress) -> Iterator[RawBatch]:
-        return self.scanned(split, progress, None if self.reads_all else JsonScanner(self.names))
+        return self.scanned(
+            split, progress, None if self.reads_all else JsonScanner(self.names, self.takes_joined)
+        )
 
     def scanned(self, split: Split, progress: Progress, fields: JsonScanner | None) -> Iterator[RawBatch]:
         """The records with the given fields, or else with all of theirs."""
-        return text_batches(split, progress, fields.scan if fields else partial(scan_all, self.names))
+        scan = fields.scan if fields else partial(scan_all, self.names, takes_joined=self.takes_joined)
+        return text_batches(split, progress, scan)
 
 
 class JsonDocuments(JsonLines):
@@ -79,7 +83,7 @@ def json_reader(
     unconfirmed = (
         name for name in names if f'"{name.rpartition(".")[2]}"'.encode(errors="replace") not in start
     )
-    return layout(names, reads_all, tuple(unconfirmed))
+    return layout(names, reads_all, tuple(unconfirmed), takes_joined=not trusts_lines)
 
 
 def _start(file: InputFile) -> bytes:
@@ -100,7 +104,7 @@ def check_keys(files: Sequence[Split], spec: RowSpec, declared: Iterable[str] = 
         if unseen:
             keys |= dict.fromkeys(first_keys(whole))
             unseen -= keys.keys()
-    fields, rows, has_objects = JsonScanner(sorted(unseen)), 0, False
+    fields, rows, has_objects = JsonScanner(sorted(unseen), takes_joined=True), 0, False
     batches = (batch for whole in files for batch in _reader(whole).scanned(whole, lambda _: None, fields))
     while unseen - fields.seen and rows < SEARCHED_ROWS and (batch := next(batches, None)):
         rows += batch.size
@@ -125,7 +129,7 @@ def first_keys(whole: Split) -> list[str]:
 def absent_keys(whole: Split) -> list[str]:
     """The needed names that no row of a file has. This may read the whole file."""
     reader = _reader(whole)
-    fields = JsonScanner(reader.unconfirmed)
+    fields = JsonScanner(reader.unconfirmed, reader.takes_joined)
     for _ in reader.scanned(whole, lambda _: None, fields):
         if len(fields.seen) == len(reader.unconfirmed):
             break

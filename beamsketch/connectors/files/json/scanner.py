@@ -19,7 +19,7 @@ from beamsketch._rows.prepare import NESTED as NESTED_REASON
 from beamsketch._rows.rows import Column
 from beamsketch.connectors.files.batch import BATCH_ROWS
 from beamsketch.connectors.files.json import grammar
-from beamsketch.connectors.files.json.grammar import EMPTY, MAX_DEPTH, TOO_DEEP
+from beamsketch.connectors.files.json.grammar import EMPTY, GOOD, JOINED, MAX_DEPTH, TOO_DEEP
 from beamsketch.connectors.files.lines import Block, Scanned
 from beamsketch.connectors.files.spans import (
     ABSENT,
@@ -39,8 +39,10 @@ _ESCAPE = re.compile(rb"\\ud[89ab]..\\ud[c-f]..|(\\ud[89a-f]..)|\\.", re.IGNOREC
 class JsonScanner:
     """Reads named fields. `a.b` is the key `b` of the object at `a`, or a key with a dot in it."""
 
-    def __init__(self, names: Sequence[str]) -> None:
+    def __init__(self, names: Sequence[str], takes_joined: bool = False) -> None:
+        """With `takes_joined`, a line may hold several objects, as where `cat` has joined two files."""
         self._names = tuple(names)
+        self._takes_joined = takes_joined
         self.seen: set[str] = set()
         """The names that some line has had so far."""
         # The names form a tree with a node for each prefix: a, a.b and a.b.c. Since a key may contain dots,
@@ -64,9 +66,13 @@ class JsonScanner:
     def scan(self, block: Block, at: int, most_lines: int = BATCH_ROWS) -> Scanned:
         spans = Spans(block.data, len(self._names), most_lines)
         spans.size = grammar.scan(
-            spans.data, at, block.end, self._edges, self._keys, self._slots,
+            spans.data, at, block.end, self._takes_joined, self._edges, self._keys, self._slots,
             spans.starts, spans.statuses, spans.kinds, spans.bounds,
         )  # fmt: skip
+        lines = np.arange(spans.size + 1)
+        if self._takes_joined and (is_joined := spans.statuses[: spans.size] == JOINED).any():
+            spans.statuses[: spans.size][is_joined] = GOOD
+            lines[1:] -= np.cumsum(is_joined)
         unread = spans.unread()
         is_empty = spans.statuses[unread] == EMPTY
         faults = {
@@ -75,7 +81,7 @@ class JsonScanner:
         }
         columns = {name: self._column(spans, slot, faults) for slot, name in enumerate(self._names)}
         starts = spans.starts[: spans.size + 1]
-        return Scanned(starts, np.arange(len(starts)), columns, faults, unread[is_empty].tolist())
+        return Scanned(starts, lines, columns, faults, unread[is_empty].tolist())
 
     def _column(self, spans: Spans, slot: int, faults: Faults) -> Column:
         name, kinds = self._names[slot], spans.kinds_of(slot)
