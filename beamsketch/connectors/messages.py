@@ -16,6 +16,7 @@ from beamsketch.connectors.files.json.scanner import JsonScanner
 from beamsketch.connectors.files.lines import Scanned, whole_lines
 from beamsketch.connectors.files.names import positions, with_all
 from beamsketch.connectors.files.options import checked_delimiter
+from beamsketch.connectors.files.spans import with_fixed_encoding
 from beamsketch.connectors.files.split import InputFile
 
 MESSAGE_FORMATS = ("json", "jsonl", "csv", "tsv")
@@ -55,7 +56,8 @@ class MessageParser:
 
         found = self._scan(texts)
         empty = dict.fromkeys(found.skipped, "the message is empty, or only a header")
-        raw = RawBatch(len(texts), found.columns, locate, found.faults | empty | (faults or {}))
+        unread = with_fixed_encoding(found.faults, "a message must be sent in UTF-8")
+        raw = RawBatch(len(texts), found.columns, locate, unread | empty | (faults or {}))
         has_free_fields = self.spec.reads_all_columns and self._is_json
         return ParsedBatch.of(
             raw, self.spec, SourceInfo(self.url, self.spec.decimal_mark, has_free_fields, self.is_command)

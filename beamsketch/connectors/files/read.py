@@ -14,6 +14,7 @@ from beamsketch.connectors.files.batch import ParsedBatch
 from beamsketch.connectors.files.formats import proven_date_order
 from beamsketch.connectors.files.json.reader import JsonLines
 from beamsketch.connectors.files.names import position
+from beamsketch.connectors.files.spans import with_fixed_encoding
 from beamsketch.connectors.files.split import InputFile, Progress, Split
 
 
@@ -45,8 +46,11 @@ def read_batches(
     if spec.time is not None and spec.time_format is None:
         applied = replace(spec, time_format=date_order(spec.time))
     names = [*spec.needed, *(file.partitions if spec.reads_all_columns else ())]
+    marked = f"the file's byte-order mark says that it is {file.encoding.upper()}, so save this row in that"
     for raw in split.reader.batches(split, report):
         from_folders = {name: _from_folder(file, name, raw.size) for name in names if name not in raw.columns}
+        if file.shows_encoding:
+            raw.faults = with_fixed_encoding(raw.faults, marked)
         batch = ParsedBatch.of(replace(raw, columns=raw.columns | from_folders), applied, info)
         yield replace(batch, spec=spec, first_position=first_position, date_order=date_order)
         first_position += raw.size

@@ -21,6 +21,7 @@ TAB, FEED, RETURN, SPACE, QUOTE, BACKSLASH = b'\t\n\r "\\'
 
 _ONES, _TOPS = u64(0x0101010101010101), u64(0x8080808080808080)
 _UNESCAPED = np.frombuffer(bytes.maketrans(b"bfnrt", b"\b\f\n\r\t"), np.uint8)
+_NAME_THE_ENCODING = "name the file's encoding, such as --encoding cp1252 for Western European Windows"
 
 
 class Spans:
@@ -87,10 +88,14 @@ def _as_text(cells: pa.Array, name: str, faults: Faults) -> pa.Array:
             texts.append(None)
             faults.setdefault(
                 row,
-                f"column {name!r}: {shown(cell)[1:]} is not valid text; name the file's encoding, "
-                "such as --encoding cp1252 for Western European Windows",
+                f"column {name!r}: {shown(cell)[1:]} is not valid text; {_NAME_THE_ENCODING}",
             )
     return pa.array(texts, pa.large_string())
+
+
+def with_fixed_encoding(faults: Faults, explanation: str) -> Faults:
+    """The faults, with `explanation` for the advice to name an encoding, where that would have no effect."""
+    return {row: reason.replace(_NAME_THE_ENCODING, explanation) for row, reason in faults.items()}
 
 
 @inline

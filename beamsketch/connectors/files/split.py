@@ -20,6 +20,8 @@ class InputFile:
     encoding: str = "utf-8"
     partitions: Mapping[str, str | None] = field(default_factory=dict)
     """The columns that folders such as `day=2024-01-31` give to every row."""
+    shows_encoding: bool = False
+    """Whether its own first bytes gave `encoding`, as a byte-order mark does."""
     search_budget: int | None = None
     """How many bytes planning may download in long searches for places to cut. None sets no limit."""
 

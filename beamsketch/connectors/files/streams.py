@@ -48,6 +48,7 @@ def detect(file: InputFile, encoding: str | None) -> tuple[InputFile, bytes]:
         file = replace(file, compression=compression)
         first = next(_decompressed(file, 0, file.size, lambda _: None, 4096), b"")
     marked = next((name for mark, name in _MARKS.items() if first.startswith(mark)), None)
+    file = replace(file, shows_encoding=marked is not None)
     if marked is None and encoding in (None, "utf-16", "utf-32"):
         marked = _wide_encoding(first) or (encoding and f"{encoding}-le")
     return replace(file, encoding=marked or encoding or "utf-8"), first

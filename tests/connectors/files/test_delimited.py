@@ -236,3 +236,9 @@ def test_an_endless_line_is_refused(load, write, monkeypatch, above):
 def test_a_long_cell_in_the_first_row(load, write):
     assert load(write(f"a,b\n{'x' * 300_000},1\n"), "a").rows == [("x" * 300_000,)]
     assert load(write(f"{'x' * 300_000},1\n"), "b", columns=("a", "b")).rows == [("1",)]
+
+
+def test_no_encoding_is_asked_for_where_a_mark_would_override_it(load, write):
+    (reject,) = load(write(codecs.BOM_UTF8 + CLEAN.encode("cp1252")), "city").rejects
+    assert "mark says that it is UTF-8" in reject.reason
+    assert "--encoding" not in reject.reason

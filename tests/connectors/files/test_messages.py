@@ -61,3 +61,8 @@ def test_an_empty_call_checks_the_arguments():
     for settings in ({"format": "csv"}, {"format": "avro"}, {"format": "csv", "columns": ("idd", "n")}):
         with pytest.raises(UsageError):
             parsed([], **settings)
+
+
+def test_no_encoding_is_asked_for_since_messages_take_none():
+    _, [(_, reason)] = parsed([b"caf\xe9,1"], **CSV)
+    assert reason.endswith("a message must be sent in UTF-8")
