@@ -143,7 +143,7 @@ class HeldStates:
 
     def _release(self) -> list[GroupStates]:
         held, self._held, self._bytes, self._limit = self._held, [], 0, LEAST_HELD_BYTES
-        return held
+        return held if self._is_shuffle_free or not held else [GroupStates.concat(held)]
 
 
 class Partials:

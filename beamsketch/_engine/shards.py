@@ -1,10 +1,11 @@
 """Divides the partial states of a bounded job into shards, each of which one worker merges.
 
-All the pieces of a window and key reach one shard. The number of shards follows the data: workers report the
-size of what they hold, and everyone derives the same `ShardPlan` from those reports. Time is cut into
-ranges, and a range that is too large for one shard is spread over several by the hash of the key.
+All the pieces of a window and key reach one shard. Where the sizes of all partials are known, the number of
+shards follows the data: time is cut into ranges, and a range that is too large for one shard is spread over
+several by the hash of the key. Where they are not, keys and time are hashed to a fixed number of shards.
 """
 
+import abc
 import pickle
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
@@ -14,10 +15,11 @@ from itertools import groupby, pairwise
 import numpy as np
 
 from beamsketch._engine.assembly import assemble, ranges, windows_over
+from beamsketch._engine.groups import Groups
 from beamsketch._engine.key_types import KeyTraits
-from beamsketch._engine.labels import Labels, sort_by_label
+from beamsketch._engine.labels import GOLDEN_RATIO, Labels, sort_by_label
 from beamsketch._engine.states import GroupStates, MetricName
-from beamsketch._engine.windows import Windows, merges, slides
+from beamsketch._engine.windows import Periodic, Windows, merges, slides
 from beamsketch._kernels.jit import I64
 from beamsketch._values.column import offsets_of
 
@@ -27,6 +29,7 @@ LEAST_SHARED_BYTES = 1 << 20
 """A job with less than this is merged by one worker. Any other has at least `_LEAST_SHARDS` shards."""
 _LEAST_SHARDS = 4
 _MOST_SHARDS = 1 << 14
+HASHED_SHARDS = 256
 _REPORTED_TIMES = 64
 _WINDOWS_PER_RANGE = 4
 """Pieces near an edge go to both ranges. In ranges of 4 sliding windows, that is a quarter of them."""
@@ -50,54 +53,35 @@ class SizeReport:
 
 
 @dataclass(frozen=True)
-class ShardPlan:
-    """Range i has the windows that start from `edges[i]` on, and the shards from `first_shards[i]` on."""
+class ShardPlan(abc.ABC):
+    """Puts each window in a range of time, and each range and key in a shard."""
 
     windows: Windows
-    edges: I64
-    first_shards: I64
-    """It ends with the number of shards."""
+    shards: int
 
-    @classmethod
-    def of(cls, reports: Sequence[SizeReport], windows: Windows) -> "ShardPlan":
-        starts, which = np.unique(np.concatenate([report.starts for report in reports]), return_inverse=True)
-        sizes = np.bincount(which, np.concatenate([report.sizes for report in reports]))
-        least_range = 0
-        if slides(windows):
-            sizes *= min(windows.size // windows.every, 8)  # Its windows are that much more work.
-            (start,), (end,) = windows.window_edges(np.array([0]))
-            least_range = _WINDOWS_PER_RANGE * int(end - start)
-        total = float(sizes.sum())
-        if total < LEAST_SHARED_BYTES:
-            return cls(windows, np.array([_EARLIEST]), np.array([0, 1]))
-        # A multiple of four keeps two or four local workers equally busy.
-        share = total / min(_LEAST_SHARDS * np.ceil(total / SHARD_BYTES / _LEAST_SHARDS), _MOST_SHARDS)
-        firsts = [0]
-        if not merges(windows):  # A session may last any time, so only its key can place it.
-            for first in np.flatnonzero(np.diff((np.cumsum(sizes) - sizes / 2) // share)).tolist():
-                if starts[first + 1] - starts[firsts[-1]] >= least_range:
-                    firsts.append(first + 1)
-        widths = np.maximum(np.round(np.add.reduceat(sizes, firsts) / share), 1).astype(np.int64)
-        return cls(windows, np.append(_EARLIEST, starts[firsts[1:]]), offsets_of(widths))
+    @abc.abstractmethod
+    def _range_of(self, starts: I64) -> I64:
+        """The range of each window. For sliding windows, it does not fall as the start rises."""
+
+    @abc.abstractmethod
+    def _shard_of(self, in_range: I64, groups: Groups) -> I64:
+        """The ranges of one key that share a piece must be in different shards."""
 
     def cut(self, states: GroupStates) -> Iterator[tuple[int, GroupStates]]:
         """Each shard that gets any of the states, with its share. Shard 0 gets those of no groups."""
-        if self.first_shards[-1] == 1 or not len(states):
+        windows, groups = self.windows, states.groups
+        if self.shards == 1 or not len(states):
             yield 0, states
             return
-        groups, members = states.groups, None
-        if slides(self.windows):
-            over = self.windows.windows_over(self.windows.pieces_at(groups.starts))
-            first, last = (self._range_of(self.windows.window_edges(numbers)[0]) for numbers in over)
-            in_range, _ = ranges(first, last + 1)
+        members = None
+        if slides(windows):
+            over = windows.windows_over(windows.pieces_at(groups.starts))
+            first, last = (self._range_of(windows.window_edges(numbers)[0]) for numbers in over)
             members = np.repeat(np.arange(len(groups)), last + 1 - first)
+            shards = self._shard_of(ranges(first, last + 1)[0], groups.take(members))
         else:
-            in_range = self._range_of(groups.starts if len(self.edges) > 1 else groups.starts[:1])
-        shards, widths = self.first_shards[in_range], np.diff(self.first_shards)[in_range]
-        if widths.max() > 1:
-            hashes = (groups.key_hashes() >> np.uint64(32)).view(np.int64)
-            shards = shards + ((hashes if members is None else hashes[members]) * widths >> 32)
-        order, bounds = sort_by_label(Labels(shards, int(self.first_shards[-1])))
+            shards = self._shard_of(self._range_of(groups.starts), groups)
+        order, bounds = sort_by_label(Labels(shards, self.shards))
         numbers = shards[bounds[:-1] if order is None else order[bounds[:-1]]]
         if members is not None:
             order = members if order is None else members[order]
@@ -112,13 +96,74 @@ class ShardPlan:
         for metrics in sorted(by_metrics):
             pieces = GroupStates.concat(in_repeatable_order(by_metrics.pop(metrics))).merged(self.windows)
             wanted = windows_over(pieces.groups, self.windows)
-            if slides(self.windows):
-                own_range = np.searchsorted(self.first_shards, shard, "right") - 1
-                wanted = wanted.take(np.flatnonzero(self._range_of(wanted.starts) == own_range))
+            if slides(self.windows) and len(wanted):
+                owners = self._shard_of(self._range_of(wanted.starts), wanted)
+                wanted = wanted.take(np.flatnonzero(owners == shard))
             yield from assemble(pieces, wanted, self.windows)
 
+
+@dataclass(frozen=True)
+class HashedPlan(ShardPlan):
     def _range_of(self, starts: I64) -> I64:
+        if slides(self.windows):
+            return starts // _least_range(self.windows)
+        if merges(self.windows):  # A session may last any time, so only its key can place it.
+            return np.zeros(len(starts), np.int64)
+        return (starts.astype(np.uint64) * GOLDEN_RATIO >> np.uint64(32)).view(np.int64)
+
+    def _shard_of(self, in_range: I64, groups: Groups) -> I64:
+        return (in_range + _high_bits(groups)) % self.shards
+
+
+@dataclass(frozen=True)
+class MeasuredPlan(ShardPlan):
+    """Range i has the windows that start from `edges[i]` on, and the shards from `first_shards[i]` on."""
+
+    edges: I64
+    first_shards: I64
+    """It ends with the number of shards."""
+
+    @classmethod
+    def of(cls, reports: Sequence[SizeReport], windows: Windows) -> "MeasuredPlan":
+        starts, which = np.unique(np.concatenate([report.starts for report in reports]), return_inverse=True)
+        sizes = np.bincount(which, np.concatenate([report.sizes for report in reports]))
+        least_range = 0
+        if slides(windows):
+            sizes *= min(windows.size // windows.every, 8)  # Its windows are that much more work.
+            least_range = _least_range(windows)
+        total = float(sizes.sum())
+        if total < LEAST_SHARED_BYTES:
+            return cls(windows, 1, np.array([_EARLIEST]), np.array([0, 1]))
+        # A multiple of four keeps two or four local workers equally busy.
+        share = total / min(_LEAST_SHARDS * np.ceil(total / SHARD_BYTES / _LEAST_SHARDS), _MOST_SHARDS)
+        firsts = [0]
+        if not merges(windows):  # A session may last any time, so only its key can place it.
+            for first in np.flatnonzero(np.diff((np.cumsum(sizes) - sizes / 2) // share)).tolist():
+                if starts[first + 1] - starts[firsts[-1]] >= least_range:
+                    firsts.append(first + 1)
+        widths = np.maximum(np.round(np.add.reduceat(sizes, firsts) / share), 1).astype(np.int64)
+        return cls(windows, int(widths.sum()), np.append(_EARLIEST, starts[firsts[1:]]), offsets_of(widths))
+
+    def _range_of(self, starts: I64) -> I64:
+        if len(self.edges) == 1:
+            return np.zeros(len(starts), np.int64)
         return np.searchsorted(self.edges, starts, "right") - 1
+
+    def _shard_of(self, in_range: I64, groups: Groups) -> I64:
+        widths = np.diff(self.first_shards)
+        if widths.max() == 1:
+            return in_range
+        return self.first_shards[in_range] + (_high_bits(groups) * widths[in_range] >> 32)
+
+
+def _least_range(windows: Periodic) -> int:
+    (start,), (end,) = windows.window_edges(np.array([0]))
+    return _WINDOWS_PER_RANGE * int(end - start)
+
+
+def _high_bits(groups: Groups) -> I64:
+    """32 bits of the hash of each key."""
+    return (groups.key_hashes() >> np.uint64(32)).view(np.int64)
 
 
 def in_repeatable_order(parts: list[GroupStates]) -> list[GroupStates]:

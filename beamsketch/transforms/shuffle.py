@@ -5,6 +5,7 @@ import operator
 import pickle
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from typing import Any, TypeAlias
 
 import apache_beam as beam
@@ -16,7 +17,7 @@ from beamsketch._engine.description import Description
 from beamsketch._engine.findings import Findings
 from beamsketch._engine.result_batches import WindowStates
 from beamsketch._engine.seen_types import SeenTypes
-from beamsketch._engine.shards import ShardPlan, SizeReport
+from beamsketch._engine.shards import HASHED_SHARDS, HashedPlan, MeasuredPlan, ShardPlan, SizeReport
 from beamsketch._engine.states import GroupStates, MetricName
 from beamsketch._engine.windows import Whole, Windows
 from beamsketch._rows import run_counters
@@ -93,12 +94,16 @@ class MergePartials(beam.PTransform):
         no_states = into_global_window(beam.DoFn.from_callable(self._no_states(carrier)), self._windows)
         no_rows |= "NoStates" >> no_states.with_output_types(Partial)
         partials = (partials, no_rows) | beam.Flatten()
-        reports = beam.pvalue.AsList(partials | "Reports" >> beam.Keys().with_output_types(bytes))
-        cut = beam.ParDo(_CutIntoShards(self._windows, carrier, self._checks), reports)
-        merge = beam.ParDo(_MergeShard(self._windows, carrier, self._description), reports)
+        # A side input makes the graph fork and join again. For that, Flink wants more network buffers than it
+        # has by default, so on a cluster the reports travel with the states and the shards are fixed.
+        reports = []
+        if carrier.store is not None:
+            reports.append(beam.pvalue.AsList(partials | "Reports" >> beam.Keys().with_output_types(bytes)))
+        cut = beam.ParDo(_CutIntoShards(self._windows, carrier), *reports)
+        merge = beam.ParDo(_MergeShard(self._windows, carrier, self._description, self._checks), *reports)
         return (
             partials
-            | "CutIntoShards" >> cut.with_output_types(tuple[int, bytes])
+            | "CutIntoShards" >> cut.with_output_types(tuple[int, tuple[bool, bytes]])
             | beam.GroupByKey()
             | "MergeShard" >> merge.with_output_types(WindowStates)
         )
@@ -128,69 +133,77 @@ class FlattenBatches(beam.PTransform):
         return sent | beam.Flatten() | "Receive" >> beam.Map(carrier.receive).with_output_types(ArrowBatch)
 
 
-class _WithReports(beam.DoFn):
-    """Reads the workers' reports once, and makes the plan that follows from them."""
+def _plan(windows: Windows, reports: Sequence[bytes] | None) -> ShardPlan:
+    if reports is None:
+        return HashedPlan(windows, HASHED_SHARDS)
+    return MeasuredPlan.of([pickle.loads(report).sizes for report in sorted(reports)], windows)
+
+
+class _CutIntoShards(beam.DoFn):
+    """Gives each shard pairs of whether the bytes are reports, rather than states, and the bytes."""
 
     def __init__(self, windows: Windows, carrier: Carrier) -> None:
         self._windows = windows
         self._carrier = carrier
         self._plan: ShardPlan | None = None
 
-    def _plan_from(self, pickled: Sequence[bytes]) -> ShardPlan:
-        if self._plan is None:
-            self._first_report = min(pickled)
-            reports = [pickle.loads(report) for report in sorted(pickled)]
-            self._learn(reports, SeenTypes.of_all(report.seen for report in reports))
-            self._plan = ShardPlan.of([report.sizes for report in reports], self._windows)
-        return self._plan
+    def start_bundle(self) -> None:
+        self._unshared: list[bytes] = []
 
-    def _learn(self, reports: list[WorkerReport], seen: SeenTypes) -> None:
-        raise NotImplementedError
-
-
-class _CutIntoShards(_WithReports):
-    def __init__(self, windows: Windows, carrier: Carrier, checks: InputChecks) -> None:
-        super().__init__(windows, carrier)
-        self._checks = checks
-
-    def _learn(self, reports: list[WorkerReport], seen: SeenTypes) -> None:
-        self._findings = Findings.of_all(report.findings for report in reports)
-        self._checks.refuse(seen, self._findings, is_strict=any(report.is_strict for report in reports))
-
-    def process(self, partial: Partial, reports: Sequence[bytes]) -> Iterator[tuple[int, bytes]]:
-        plan = self._plan_from(reports)
-        if partial[0] == self._first_report:  # So that one worker warns, and not all.
-            self._checks.warn(self._findings)
-        for shard, states in plan.cut(self._carrier.receive(partial[1])):
+    def process(self, partial: Partial, reports: Sequence[bytes] | None = None) -> Iterator[Any]:
+        self._plan = self._plan or _plan(self._windows, reports)
+        if reports is None:
+            self._unshared.append(partial[0])
+        for shard, states in self._plan.cut(self._carrier.receive(partial[1])):
             sent = self._carrier.send(states, states.nbytes)
             shuffled = len(sent) if self._carrier.store is None else states.nbytes
             beam.metrics.Metrics.counter(NAMESPACE, "shuffled_bytes").inc(shuffled)
-            yield shard, sent
+            yield shard, (False, sent)
+
+    def finish_bundle(self) -> Iterator[Any]:
+        if self._plan is not None and self._unshared:
+            sent = self._carrier.send(self._unshared, 0)
+            yield from in_global_window((shard, (True, sent)) for shard in range(self._plan.shards))
 
 
-class _MergeShard(_WithReports):
-    def __init__(self, windows: Windows, carrier: Carrier, description: Description) -> None:
-        super().__init__(windows, carrier)
+class _MergeShard(beam.DoFn):
+    def __init__(
+        self, windows: Windows, carrier: Carrier, description: Description, checks: InputChecks
+    ) -> None:
+        self._windows = windows
+        self._carrier = carrier
         self._description = description
+        self._checks = checks
+        self._plan: ShardPlan | None = None
 
-    def _learn(self, reports: list[WorkerReport], seen: SeenTypes) -> None:
+    def process(
+        self, shard: tuple[int, Iterable[tuple[bool, bytes]]], reports: Sequence[bytes] | None = None
+    ) -> Iterator[WindowStates]:
+        number, arrivals = shard
+        if self._plan is None:  # Every shard has all the reports, so those of the first serve for the rest.
+            sent = (self._carrier.receive(each) for are_reports, each in arrivals if are_reports)
+            self._learn([pickle.loads(report) for report in sorted(reports or chain.from_iterable(sent))])
+            self._plan = _plan(self._windows, reports)
+        if number == 0:  # So that one worker warns, and not all.
+            self._checks.warn(self._findings)
+        has_windows = not isinstance(self._windows, Whole)
+        parts = (self._carrier.receive(each) for are_reports, each in arrivals if not are_reports)
+        for states in self._plan.merge(number, parts):
+            windows = WindowStates(states, self._description, self._traits, self._not_boolean, has_windows)
+            yield from windows.parts()
+
+    def _learn(self, reports: list[WorkerReport]) -> None:
+        seen = SeenTypes.of_all(report.seen for report in reports)
+        self._findings = Findings.of_all(report.findings for report in reports)
+        self._checks.refuse(seen, self._findings, is_strict=any(report.is_strict for report in reports))
         columns = zip(*(report.sizes.keys for report in reports), strict=True)
         self._traits = tuple(functools.reduce(operator.or_, column) for column in columns)
         self._not_boolean = frozenset(seen.not_boolean)
-        types = Findings.of_all(Findings(types=report.findings.types) for report in reports).types
-        if known := {name: sorted(held) for name, held in sorted(types.items()) if held}:
+        if known := {name: sorted(held) for name, held in sorted(self._findings.types.items()) if held}:
             self._description = replace(self._description, types=known)
         if not self._description.metrics:
             found = {name: empty for report in reports for name, empty in report.metrics.items()}
             self._description = replace(self._description, metrics=dict(sorted(found.items())))
-
-    def process(self, shard: tuple[int, Iterable[bytes]], reports: Sequence[bytes]) -> Iterator[WindowStates]:
-        number, sent = shard
-        has_windows = not isinstance(self._windows, Whole)
-        for states in self._plan_from(reports).merge(number, map(self._carrier.receive, sent)):
-            yield from WindowStates(
-                states, self._description, self._traits, self._not_boolean, has_windows
-            ).parts()
 
 
 class _WindowStatesCoder(beam.coders.Coder):

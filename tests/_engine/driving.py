@@ -9,7 +9,7 @@ from beamsketch._engine.description import Description
 from beamsketch._engine.key_types import KeyTraits
 from beamsketch._engine.partials import Partials
 from beamsketch._engine.result_batches import WindowStates
-from beamsketch._engine.shards import ShardPlan, SizeReport
+from beamsketch._engine.shards import HashedPlan, MeasuredPlan, SizeReport
 from beamsketch._engine.windows import Whole
 from beamsketch._rows.encoded import EncodedRows
 from beamsketch._rows.rows import Rows
@@ -32,9 +32,10 @@ def partial_states(summary, batches, workers=1, **options):
     return sent + [states for builder in builders for states in builder.finish()]
 
 
-def shuffled(partials, windows):
+def shuffled(partials, windows, hashed=False):
     """The plan, and the complete states that its shards give."""
-    plan, shards = ShardPlan.of(list(map(SizeReport.of, partials)), windows), defaultdict(list)
+    plan = HashedPlan(windows, 7) if hashed else MeasuredPlan.of(list(map(SizeReport.of, partials)), windows)
+    shards = defaultdict(list)
     for partial in partials:
         for shard, states in plan.cut(partial):
             shards[shard].append(pickle.loads(pickle.dumps(states)))

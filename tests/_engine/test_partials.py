@@ -33,7 +33,7 @@ def limit(monkeypatch, module, **limits):
 
 @pytest.mark.parametrize(("windows", "assign"), WINDOWS)
 @pytest.mark.parametrize("by", [(), ("site",), ("site", "n")])
-@pytest.mark.parametrize("limits", ["usual", "tight", "tight, in time order"])
+@pytest.mark.parametrize("limits", ["usual", "tight", "tight, in time order", "tight, hashed"])
 def test_any_batching_gives_the_exact_answer(windows, assign, by, limits, monkeypatch):
     rng = random.Random(len(by))
     rows = exact.visits(rng, 300, span=12_000)
@@ -50,10 +50,10 @@ def test_any_batching_gives_the_exact_answer(windows, assign, by, limits, monkey
     ]
     summary = Summary(parse_metrics(ALL_FOUR), by, windows)
     sent = partial_states(summary, batches, workers=3)
-    plan, complete = shuffled(sent, windows)
+    plan, complete = shuffled(sent, windows, hashed="hashed" in limits)
     if "tight" in limits:
         assert len(sent) > 3, "workers send states before they finish"
-        assert plan.first_shards[-1] >= 3
+        assert plan.shards >= 3
     else:
         assert len(sent) == 3
     results = [row for states in complete for row in result_rows(summary, states)]
@@ -152,7 +152,7 @@ def test_a_million_keys():
     ]
     summary = Summary(parse_metrics([{"kind": "count", "column": "user"}]), ("site",), parse_windows())
     plan, complete = shuffled(partial_states(summary, batches, workers=2), summary.windows)
-    assert plan.first_shards[-1] >= 4
+    assert plan.shards >= 4
     found = np.concatenate([states.groups.keys[0].data.view(np.int64) for states in complete])
     assert np.array_equal(np.sort(found), np.arange(1_000_000) * 1_000_003)
     assert all((states.tables["count", "user"].answers().value == 3).all() for states in complete)

@@ -23,6 +23,7 @@ def many_shards(request, monkeypatch):
     monkeypatch.setattr(partials, "LEAST_ROWS", 1)
     monkeypatch.setattr(shards, "LEAST_SHARED_BYTES", 1)
     if request.param == "as on a cluster":
+        monkeypatch.setattr(shuffle, "HASHED_SHARDS", 5)
         monkeypatch.setattr(
             shuffle.Carrier, "__init__", lambda self, _: object.__setattr__(self, "store", None)
         )
