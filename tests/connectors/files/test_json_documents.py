@@ -83,6 +83,12 @@ def test_a_record_that_lacks_its_last_brace_costs_no_other_on_its_line(load, wri
     assert (loaded.rows, loaded.places) == ([(2,), (3,)], ["line 1"] * 2)
 
 
+def test_deep_nesting_is_not_taken_for_damage(load, write):
+    record = '{"a": {"b": ' + "[" * 100 + "]" * 100 + '}, "c":\n{"id": 9}, "id": 1}'
+    loaded = load(write(f"[\n{record}]"), "id")
+    assert (loaded.rows, loaded.rejects) == ([(1,)], [])
+
+
 def test_the_limit_is_on_a_record_and_not_on_a_line(load, write, monkeypatch, tiny_blocks):
     monkeypatch.setattr(lines, "MAX_LINE_BYTES", 500)
     assert len(load(write(json.dumps(OBJECTS * 20)), "id").rows) == 100

@@ -149,6 +149,7 @@ def _record(data: U8, start: int, end: int, in_array: bool, indent: int) -> tupl
     """
     at, depth, breaks, previous, is_damaged = start, 0, 0, 0, False
     objects = u64(0)  # A bit for each open bracket, the innermost lowest, which is set for an object.
+    is_deep = False  # Past 64 levels, the bits of the outer ones are lost.
     while at < end:
         character = byte(data, at)
         if character == QUOTE:
@@ -184,7 +185,8 @@ def _record(data: U8, start: int, end: int, in_array: bool, indent: int) -> tupl
                 return at, breaks
             if depth == 1:
                 return at + 1, breaks
-            is_damaged |= in_object != (character == _CLOSE_OBJECT)
+            is_deep |= depth > 64
+            is_damaged |= not is_deep and in_object != (character == _CLOSE_OBJECT)
             depth, objects = max(depth - 1, 0), objects >> u64(1)
         elif depth == 0 and character == _COMMA:
             return at, breaks
