@@ -108,3 +108,10 @@ def test_an_origin_is_forgotten_with_its_batch():
     assert len(origin._ORIGINS) == before + 1
     del batch
     assert len(origin._ORIGINS) == before
+
+
+@pytest.mark.parametrize("by_reader", [{}, {"time": "day"}, {"time": "day", "time_of_day": "clock"}])
+def test_a_stream_joins_a_date_and_a_time_whatever_its_source_has_read(by_reader):
+    check = validator(window="1h", is_stream=True, time="day", time_of_day="clock")
+    checked = check.split(from_topic('{"user": 1, "day": "1970-01-02", "clock": "01:00"}', **by_reader))
+    assert checked.rows.times.tolist() == [25 * 3600 * 10**6]

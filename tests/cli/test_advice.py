@@ -257,6 +257,41 @@ CASES = [
         [3],
         NUMBERS,
     ),
+    Case(
+        "give its --encoding",
+        COUNT,
+        [f"{COUNT} --encoding utf-32-le"],
+        [1],
+        {"in.csv": "v\n1\n".encode("utf-32-le")},
+    ),
+    Case(
+        "or give the --delimiter",
+        f"{COUNT} --columns v,w",
+        [f"{COUNT} --columns v,w --delimiter :"],
+        [2],
+        {"in.csv": "1:2\n3:4\n"},
+    ),
+    Case(
+        "or one of comma, semicolon",
+        f"{COUNT} --delimiter ';;'",
+        [f"{COUNT} --delimiter semicolon"],
+        [1],
+        {"in.csv": "v;w\n1;2\n"},
+    ),
+    Case(
+        "such as --columns source,target",
+        "run in.csv --count source --columns source,",
+        ["--columns source,target"],
+        [1],
+        {"in.csv": "1,2\n"},
+    ),
+    Case(
+        "--output-format {} disagrees",
+        f"{COUNT} -o r.csv --output-format tsv",
+        [f"{COUNT} -o r.jsonl -o -"],
+        [1],
+        ONE,
+    ),
     # Jobs
     Case(
         "a job file with --config",
