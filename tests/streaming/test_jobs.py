@@ -298,6 +298,17 @@ def test_a_job_waits_for_an_open_transaction_and_reports_rows_that_were_lost(com
     assert "9 rows were deleted from Kafka before they were read" in summary
 
 
+def test_a_batch_job_with_many_outputs_fits_flinks_default_network_buffers(cli, command, cluster, flights):
+    expected = batch_answer(cli, flights[:3000])
+    with open("flights.jsonl", "a") as file:
+        file.write("oops\n")
+    outputs = "-o a.jsonl -o b.csv --save-sketches s.parquet --export-datasketches d.csv --rejects r.jsonl"
+    command(f"run --config job.yaml {outputs} {cluster.flags()}").finish()
+    assert comparable(read_jsonl("a.jsonl")) == expected
+    assert comparable(cli.rows("rollup s.parquet --window 1d --by carrier")) == expected
+    assert [row["place"] for row in read_jsonl("r.jsonl")] == ["line 3001"]
+
+
 @pytest.mark.parametrize("runner", ["PrismRunner", "FlinkRunner"])
 def test_a_batch_job_on_an_embedded_engine(cli, command, flights, runner):
     expected = batch_answer(cli, flights[:3000])

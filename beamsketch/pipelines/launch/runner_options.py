@@ -15,14 +15,23 @@ from typing import Any
 from beamsketch._errors import UsageError, needing_extra, suggest
 
 IN_PROCESS = ("DirectRunner", "FnApiRunner")
+_FLINK_MODE = "execution_mode_for_batch"
 _RUNNERS = (*IN_PROCESS, "PrismRunner", "FlinkRunner", "DataflowRunner", "PortableRunner", "SparkRunner")
 _DEFAULT_RUNNER_BY_SOURCE = {"files": "DirectRunner", "pubsub": "DataflowRunner"}
 
 
 def choose_runner(
-    runner: str | None, arguments: Sequence[str], source: str, is_endless: bool
+    runner: str | None,
+    arguments: Sequence[str],
+    source: str,
+    is_endless: bool,
+    *,
+    waits_for_itself: bool = False,
 ) -> tuple[str, Any]:
-    """The runner's name and Beam's options: the user's `arguments`, and our defaults for all others."""
+    """The runner's name and Beam's options: the user's `arguments`, and our defaults for all others.
+
+    A job `waits_for_itself` if a step holds back its rows until a side input made from them is complete.
+    """
     given = _parse(arguments)
     name = runner_for(runner or given["runner"], source)
     _check_dataflow(name, given)
@@ -34,6 +43,10 @@ def choose_runner(
     }
     if name == "FlinkRunner" and source != "files" and is_endless and is_embedded(name, given):
         defaults |= _checkpoint_folder(named)
+    if name == "FlinkRunner" and source == "files" and not waits_for_itself and _FLINK_MODE not in named:
+        # Where a graph forks and joins again, Flink stores each branch to rule out a deadlock, which takes
+        # more network buffers than it has by default. Only a job that waits for itself could deadlock.
+        defaults[_FLINK_MODE] = "PIPELINED_FORCED"
     ours = [f"--{flag}" if value is True else f"--{flag}={value}" for flag, value in defaults.items()]
     return name, _options([*ours, *arguments], in_process=name in IN_PROCESS)
 

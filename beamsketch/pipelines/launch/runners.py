@@ -16,7 +16,7 @@ from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from beamsketch._errors import DataError, DryRun, UsageError
 from beamsketch.connectors.files.output.formats import STANDARD_OUTPUT
 from beamsketch.connectors.files.storage import is_remote
-from beamsketch.pipelines.job.model import OutputSettings
+from beamsketch.pipelines.job.model import Job, OutputSettings, Overlap
 from beamsketch.pipelines.launch.local_options import refuse_unknown
 from beamsketch.pipelines.launch.readiness import require_ready
 from beamsketch.pipelines.launch.runner_options import IN_PROCESS, choose_runner, is_embedded
@@ -36,7 +36,13 @@ class Engine:
         self._source = source
         self._urls: list[str] = []
         """The paths and URLs that `require_reach` has checked."""
-        self.name, self._options = choose_runner(outputs.runner, outputs.beam_options, source, is_endless)
+        self.name, self._options = choose_runner(
+            outputs.runner,
+            outputs.beam_options,
+            source,
+            is_endless,
+            waits_for_itself=_waits_for_itself(outputs),
+        )
         self.in_process = self.name in IN_PROCESS
         if self.in_process:
             refuse_unknown(outputs.beam_options)
@@ -120,6 +126,12 @@ class Engine:
             setup = options.view_as(SetupOptions)
             setup.extra_packages = [*(setup.extra_packages or []), build_wheel(folder, extras)]
             yield
+
+
+def _waits_for_itself(job: OutputSettings) -> bool:
+    """A second pass, a comparison of windows and a folder of sketches each take a side input of the rows."""
+    is_verified = isinstance(job, Job) and job.verify
+    return is_verified or isinstance(job, Overlap) or (job.save_sketches or "").endswith("/")
 
 
 def _names_own_image(options: Any) -> bool:
