@@ -12,6 +12,7 @@ from benchmarks.jobs import QUIET
 from benchmarks.timing import BEAMSKETCH, Run, alternate, print_table, process, python, require, verdict
 
 ROWS = 20_000_000
+FLIGHTS = Path(__file__).resolve().parents[2] / "shared" / "data" / "flights.csv.gz"
 _HOUR = 'epoch_us("at") // 3600000000'
 _OUR_HOUR = "epoch_us(window_start) // 3600000000"
 _SESSIONS = """
@@ -211,9 +212,40 @@ def compare(job: Job, folder: Path) -> tuple[list[object], list[object]]:
     )
 
 
+def flights(folder: Path) -> list[object]:
+    """Real data in which nearly every group has one row. Every result row is checked."""
+    metrics = "--null NA --time time_hour --distinct dest --f2 dest --top dest --k 3 --majority origin"
+    whole, grouped = (
+        process(BEAMSKETCH, "run", FLIGHTS, *f"{metrics} {more}".split(), "-o", folder / name)
+        for more, name in (("", "whole.parquet"), ("--window 1h --by tailnum", "hourly.parquet"))
+    )
+    whole(), grouped()
+    base, own = alternate(whole, grouped, rounds=5)
+    truth = f"""
+        WITH flights AS (SELECT epoch_us(time_hour) AS hour, * FROM read_csv('{FLIGHTS}', nullstr='NA')),
+        dests AS (SELECT hour, tailnum, dest, count(*) AS n FROM flights GROUP BY ALL),
+        origins AS (SELECT hour, tailnum, origin, count(*) AS n FROM flights GROUP BY ALL)
+        SELECT hour, tailnum, 'distinct', NULL, count(*), NULL FROM dests GROUP BY ALL
+        UNION ALL SELECT hour, tailnum, 'f2', NULL, sum(n * n), NULL FROM dests GROUP BY ALL
+        UNION ALL (SELECT hour, tailnum, 'top', dest, n, NULL FROM dests
+            QUALIFY row_number() OVER (PARTITION BY hour, tailnum ORDER BY n DESC, dest) <= 3)
+        UNION ALL (SELECT hour, tailnum, 'majority', origin, n,
+            if(2 * n > sum(n) OVER (PARTITION BY hour, tailnum), 'yes', 'no') FROM origins
+            QUALIFY row_number() OVER (PARTITION BY hour, tailnum ORDER BY n DESC, origin) = 1)"""
+    columns = "epoch_us(window_start), tailnum, metric, item, estimate, verdict"
+    same(f"SELECT {columns} FROM '{folder}/hourly.parquet' WHERE exact", truth, "the flights")
+    ratio = own.seconds / base.seconds
+    times = (f"{run.seconds:.1f} s" for run in (base, own))
+    return ["four metrics", *times, f"{ratio:.2f}×", verdict("2×", ratio <= 2)]
+
+
 def main() -> None:
     duckdb.sql(QUIET)
     with tempfile.TemporaryDirectory() as folder:
+        if FLIGHTS.exists():
+            print_table(
+                ["the flights", "no groups", "by hour and plane", "time", "target"], [flights(Path(folder))]
+            )
         peers, chains = zip(*(compare(job, Path(folder)) for job in JOBS), strict=True)
     print_table(["job", "ours", "DuckDB", "Polars", "of DuckDB's time", "target"], peers)
     print_table(["the same as a chain of transforms", "time", "of the command's", "target"], chains)

@@ -130,8 +130,9 @@ class Engine:
 
 def _waits_for_itself(job: OutputSettings) -> bool:
     """A second pass, a comparison of windows and a folder of sketches each take a side input of the rows."""
-    is_verified = isinstance(job, Job) and job.verify
-    return is_verified or isinstance(job, Overlap) or (job.save_sketches or "").endswith("/")
+    if isinstance(job, Overlap):
+        return job.between is None
+    return (isinstance(job, Job) and job.verify) or (job.save_sketches or "").endswith("/")
 
 
 def _names_own_image(options: Any) -> bool:
