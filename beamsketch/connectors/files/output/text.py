@@ -7,14 +7,23 @@ import string
 from collections.abc import Callable, Iterator
 from typing import BinaryIO
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from beamsketch._engine.results import as_text
 from beamsketch._errors import UNSAFE, printable
-from beamsketch.connectors.files.output.cells import TextCells, base64_cells, bytes_of, to_cells, window_cells
+from beamsketch._values.arrow import numbers
+from beamsketch.connectors.files.output.cells import (
+    TextCells,
+    base64_cells,
+    bytes_of,
+    to_cells,
+    window_cells,
+    with_rare_cells,
+)
 from beamsketch.connectors.files.output.columns import WINDOW_NAMES, content_in
-from beamsketch.connectors.files.output.digits import with_digits
+from beamsketch.connectors.files.output.digits import ANSWER_NAMES, with_digits
 
 WHITESPACE = (
     "\t\n\v\f\r\x1c\x1d\x1e\x1f \x85\xa0\u1680\u2000\u2001\u2002\u2003\u2004\u2005\u2006\u2007\u2008\u2009"
@@ -83,6 +92,10 @@ def column_cells(batch: pa.RecordBatch, name: str) -> TextCells:
         if name == _BLOB_NAMES.get(content_in(batch.schema)):
             return base64_cells(column)
     text, is_string = to_cells(column)
+    if name in ANSWER_NAMES and column.type == pa.float64():
+        # No whole answer passes F2's limit of 2^126, so a larger one is a float and keeps its exponent.
+        is_huge = np.abs(numbers(column)) > 2.0**126
+        text = with_rare_cells(text, is_huge, column, lambda value: repr(float(value)))
     return TextCells(with_digits(batch, name, text, as_text), is_string)
 
 
