@@ -90,7 +90,7 @@ class Engine:
         totals: Counter[str] = Counter()
         for counter in result.metrics().query()["counters"]:
             if counter.key.metric.namespace == NAMESPACE:
-                totals[counter.key.metric.name] += counter.result
+                totals[counter.key.metric.name] += counter.result or 0  # Prism gives None for zero.
         return totals
 
     def _final_state(self, result: Any) -> str:

@@ -41,7 +41,10 @@ def plain_rows(batch):
             return [
                 data if data is None else base64.b64encode(data).decode() for data in batch[name].to_pylist()
             ]
-        return from_arrow(batch[name]).compact().decode()
+        decoded = from_arrow(batch[name]).compact().decode()
+        if name == "estimate":  # Beyond the greatest F2, an answer was a float before it was rounded.
+            return [float(value) if value and abs(value) > 2**126 else value for value in decoded]
+        return decoded
 
     return list(zip(*map(values, batch.schema.names), strict=True))
 
