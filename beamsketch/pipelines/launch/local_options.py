@@ -38,5 +38,6 @@ def refuse_unknown(arguments: Sequence[str]) -> None:
         hint = suggest(name, (f"--{option}" for option in known))
         raise UsageError(
             f"Beam's in-process runner has no option {name!r}. "
-            + (hint if hint.startswith("Did") else "Inputs and beamsketch's own flags go before the --")
+            + (f"{hint} " if hint.startswith("Did") else "")
+            + "Inputs and beamsketch's own flags go before the --"
         )

@@ -100,6 +100,9 @@ class TestHdfs(StoreTests):
         outcome = cli(f"run hdfs://data/in.csv --distinct id -o hdfs://data/out.csv {store.options}")
         assert (outcome.status, "it is a folder" in outcome.err) == (2, True)
         assert store.names() == ["in.csv", "out.csv/part-0"]
+        for advised in ("out.csv/", "out.csv/a.csv"):
+            outcome = cli(f"run hdfs://data/in.csv --distinct id -o hdfs://data/{advised} {store.options}")
+            assert outcome.status == 0, outcome.err
 
     def test_a_rename_that_fails_leaves_the_earlier_output(self, store, client, cli, monkeypatch):
         store.put("in.csv", "id\n1\n")
