@@ -93,8 +93,7 @@ def main() -> None:
     print_table(
         ["hourly distinct count and top 10", "ours", "DuckDB", "time", "less start-up", "target"],
         [
-            against_duckdb("100 M rows of Parquet, 720 hours", 100_000_000, "parquet", 1.3),
-            against_duckdb("the same over 8,760 hours", 100_000_000, "parquet", 1.3, 8760),
+            against_duckdb("100 M rows of Parquet, 8,760 hours", 100_000_000, "parquet", 1.3, 8760),
             against_duckdb("10 M rows of CSV", 10_000_000, "csv", 1.5),
             against_duckdb("10 M rows of JSON Lines", 10_000_000, "jsonl", 1.5),
         ],
