@@ -1,6 +1,5 @@
 """Checked rows, in the form that grouping and the sketches read."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,33 +36,11 @@ class EncodedRows:
         weights = UNWEIGHTED if rows.weights is None else np.ascontiguousarray(rows.weights)
         return cls(rows.size, columns, weights, rows.times, ends)
 
-    @classmethod
-    def concat(cls, batches: Sequence["EncodedRows"]) -> "EncodedRows":
-        def joined(arrays: list[I64 | None]) -> I64 | None:
-            return None if arrays[0] is None else np.concatenate([a for a in arrays if a is not None])
-
-        if len(batches) == 1:
-            return batches[0]
-        return cls(
-            sum(batch.size for batch in batches),
-            {name: Values.concat([batch.columns[name] for batch in batches]) for name in batches[0].columns},
-            np.concatenate([batch.weights for batch in batches]),
-            joined([batch.times for batch in batches]),
-            joined([batch.ends for batch in batches]),
-        )
-
     def take(self, rows: I64) -> "EncodedRows":
         columns = {name: values.take(rows) for name, values in self.columns.items()}
         times, ends = (None if array is None else array[rows] for array in (self.times, self.ends))
         return EncodedRows(
             len(rows), columns, self.weights[rows] if len(self.weights) else self.weights, times, ends
-        )
-
-    @property
-    def nbytes(self) -> int:
-        arrays = self.weights, self.times, self.ends, *(values.picks for values in self.columns.values())
-        return sum(values.entries.nbytes for values in self.columns.values()) + sum(
-            a.nbytes for a in arrays if a is not None
         )
 
     def values_for(self, columns: tuple[str, ...]) -> Values:

@@ -126,7 +126,10 @@ class FlattenBatches(beam.PTransform):
 
     def expand(self, inputs: Sequence[Any]) -> Any:
         carrier = Carrier(local_store(inputs[0].pipeline))
-        send = lambda batch: carrier.send(batch, batch.nbytes)  # noqa: E731
+
+        def send(batch: Any) -> bytes:
+            return carrier.send(batch, batch.nbytes)
+
         sent = [
             each | f"Send{at}" >> beam.Map(send).with_output_types(bytes) for at, each in enumerate(inputs)
         ]
