@@ -51,6 +51,8 @@ class Description:
     """Names the raw files of a run, from which its sketch file takes an origin. A roll-up has none."""
     types: Mapping[str, Sequence[str]] = field(default_factory=dict)
     """For each column, its types among `value_types.NAMES`, which the sketches themselves do not record."""
+    definitions: Mapping[tuple[str, str], Mapping[str, Any]] = field(default_factory=dict)
+    """How each metric's rows were chosen and derived, as JSON. A metric of plain columns has none."""
 
     def to_schema_metadata(self, content: Content) -> dict[bytes, bytes]:
         """For the batches that pass from one transform to the next. Serializes sketches, so call it once."""
@@ -76,6 +78,7 @@ class Description:
             "by": self.by,
             "metrics": [
                 {"name": name, "column": column, "empty": base64.b64encode(empty.to_bytes()).decode()}
+                | ({"definition": given} if (given := self.definitions.get((name, column))) else {})
                 for (name, column), empty in self.metrics.items()
             ],
             "weight": self.weight,
@@ -121,4 +124,9 @@ def _decode(encoded: bytes) -> Description:
         stored.get("sessions", False),
         stored.get("inputs"),
         stored.get("types", {}),
+        {
+            (metric["name"], metric["column"]): metric["definition"]
+            for metric in stored["metrics"]
+            if "definition" in metric
+        },
     )

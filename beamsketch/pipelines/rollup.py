@@ -105,7 +105,8 @@ def _describe(files: Sequence[SketchFile], job: Rollup, only: type[Sketch[Any]] 
             types.setdefault(name, set()).update(file.description.types[name])
     refuse_equal_types(types, are_stored=True)
     known = {name: sorted(held) for name, held in sorted(types.items())}
-    return Description(by, metrics, first.weight, sliding, origins, types=known)
+    definitions = {label: first.definitions[label] for label in metrics if label in first.definitions}
+    return Description(by, metrics, first.weight, sliding, origins, types=known, definitions=definitions)
 
 
 def _common_metrics(
@@ -136,8 +137,20 @@ def _common_metrics(
                     f"{holder.path} has {what} and {file.path} does not, so it would cover only part of the "
                     "data. Choose what all the files have with --metric NAME or --metric NAME:COLUMN"
                 )
+            _refuse_two_definitions(label, what, holder, file)
             try:
                 merged[label].merge(file.description.metrics[label])
             except ValueError as error:
                 raise UsageError(f"{what} in {holder.path} and in {file.path}: {error}") from error
     return merged
+
+
+def _refuse_two_definitions(label: tuple[str, str], what: str, *files: SketchFile) -> None:
+    one, other = (file.description.definitions.get(label, {}) for file in files)
+    for part in sorted({*one, *other}):
+        if one.get(part) != other.get(part):
+            sides = (
+                f"{file.path} has {f'{part} {given[part]!r}' if part in given else f'no {part}'}"
+                for file, given in zip(files, (one, other), strict=True)
+            )
+            raise UsageError(f"{what} has two definitions, which do not add up: {', and '.join(sides)}")

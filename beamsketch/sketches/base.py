@@ -55,6 +55,12 @@ class Sketch(abc.ABC, Generic[Answer]):
     _question: ClassVar[str]
     """One line for the command's help."""
     _takes_deletions: bool = False
+    _reads: ClassVar[Literal["values", "numbers", "ordered"]] = "values"
+    """How a job reads cells of text for it: as they stand, as numbers, or as the numbers or times that they
+    spell and otherwise as text."""
+    _weight_power: float | None = None
+    """Multiplying every weight by c multiplies the answer by c to this power. None if it has no such law,
+    and so cannot take weights with decimal places."""
     _compares_values: ClassVar[bool] = True
     """Whether the answer depends on which values are equal."""
     _required: ClassVar[dict[str, Any]] = {}
