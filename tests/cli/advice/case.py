@@ -1,5 +1,6 @@
 """A command line that gets advice, and the lines that follow it."""
 
+import importlib
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -43,3 +44,14 @@ def write(files):
 
 def pattern(says):
     return ".+".join(map(re.escape, says.split("{}")))
+
+
+def declared(name):
+    """What each module of this folder that holds no tests calls `name`, such as its CASES."""
+    stems = sorted(path.stem for path in Path(__file__).parent.glob("*.py"))
+    modules = [importlib.import_module(f"tests.cli.advice.{s}") for s in stems if not s.startswith("test_")]
+    return [getattr(module, name) for module in modules if hasattr(module, name)]
+
+
+def all_cases():
+    return [case for cases in declared("CASES") for case in cases]

@@ -16,12 +16,11 @@ from beamsketch.connectors.files import lines
 from beamsketch.connectors.files.json import reader
 from beamsketch.sampling import Graph
 from tests._engine.test_validator import of_users, users, validator
-from tests.cli.advice import files, flags
-from tests.cli.advice.case import column, pattern, write
+from tests.cli.advice.case import all_cases, column, pattern, write
 from tests.cli.advice.flags import COUNT, ONE
 
 
-@pytest.mark.parametrize("case", [*flags.CASES, *files.CASES], ids=lambda case: case.says)
+@pytest.mark.parametrize("case", all_cases(), ids=lambda case: case.says)
 def test_following_the_advice_gives_the_right_answer(cli, case):
     write(case.files)
     for line in case.before:

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import beamsketch
-from tests.cli.advice import files, flags
+from tests.cli.advice.case import all_cases, declared
 from tests.cli.advice.test_library import CALLS
 
 TESTS = Path(__file__).parents[2]
@@ -62,6 +62,11 @@ NOT_FOLLOWED = {
     "out with jq -c": "jq is not among what CI installs.",
     "Stop it with the cluster's own tools": "The tools are the cluster's, and no run follows.",
 }
+
+for more in declared("FOLLOWED_BY_TEST"):
+    FOLLOWED_BY_TEST |= more
+for more in declared("NOT_FOLLOWED"):
+    NOT_FOLLOWED |= more
 
 HELP = {"help", "description", "_question", "_PARAMETER_HELP", "_ENDS"}
 """The arguments and variables that hold the text of --help."""
@@ -162,7 +167,7 @@ def found():
 
 
 def test_every_message_that_gives_advice_is_accounted_for(found):
-    cases = [case.says for case in (*flags.CASES, *files.CASES)]
+    cases = [case.says for case in all_cases()]
     known = [*cases, *(says for says, *_ in CALLS), *FOLLOWED_BY_TEST, *NOT_FOLLOWED]
     # A bare flag would match any message that names it, so it stands only for a text that is no more.
     worded = [says for says in known if re.search(r"(?<![\w=-])[a-z]{2}", says)]
