@@ -260,16 +260,20 @@ class Sketch(abc.ABC, Generic[Answer]):
             added, removed = _totals(weights) if len(weights) else (size, 0)
             self._require_room(added + removed)
             self._check(values, weights)
-            if size <= 2 * _CHUNK_ROWS:
-                self._absorb(values, weights)
-            else:
-                for start in range(0, size, _CHUNK_ROWS):
-                    stop = start + _CHUNK_ROWS
-                    self._absorb(values.slice(start, stop), weights[start:stop])
+            self._absorb_in_chunks(values, weights)
             self._added += added
             self._removed += removed
             self._families |= values.families
         self._nulls += nulls
+
+    def _absorb_in_chunks(self, values: Values, weights: I64) -> None:
+        """A kind with a hash of its own overrides this, so that it hashes a dictionary only once."""
+        if len(values) <= 2 * _CHUNK_ROWS:
+            self._absorb(values, weights)
+        else:
+            for start in range(0, len(values), _CHUNK_ROWS):
+                stop = start + _CHUNK_ROWS
+                self._absorb(values.slice(start, stop), weights[start:stop])
 
     def _require_room(self, weight: int) -> None:
         # Deletions count towards the limit too, so that no counter can overflow in any order of updates.
