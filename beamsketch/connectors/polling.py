@@ -184,7 +184,7 @@ class _PolledSource:
         self._feed = feed
         self._has_own_time = feed.spec.time is not None
 
-    def read_again(self) -> None:
+    def read_again(self, only_if: Any = None) -> None:
         return None
 
     def follow_time(self, column: str | Sequence[str] | None, time_format: str | None, timezone: str) -> None:
