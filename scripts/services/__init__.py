@@ -7,7 +7,8 @@ Each service keeps its ports, logs, data and process ids in a folder, so a secon
 same folder, in any process, controls the same server.
 """
 
-from .flink import FlinkCluster, FlinkJobServer
+from .flink import FlinkCluster
+from .job_server import FlinkJobServer
 from .kafka import Kafka
 from .loopback import loopback_env
 from .object_stores import S3, CloudStorage

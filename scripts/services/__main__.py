@@ -25,6 +25,9 @@ def main() -> None:
     )
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(KINDS)}; all by default")
     parser.add_argument("--folder", type=Path, default=cache_folder() / "run", help="for data and logs")
+    parser.add_argument("--task-managers", type=int, default=1, help="of Flink")
+    parser.add_argument("--slots", type=int, default=4, help="of each task manager")
+    parser.add_argument("--backend", choices=["hashmap", "rocksdb"], default="hashmap", help="of Flink")
     given = parser.parse_args()
     if unknown := set(given.names) - set(KINDS):
         parser.error(f"no such service: {', '.join(sorted(unknown))}")
@@ -34,6 +37,10 @@ def main() -> None:
         return
     services = {name: KINDS[name](given.folder / name) for name in names}
     if given.action == "start":
+        if "flink" in services:
+            services["flink"] = FlinkCluster(
+                given.folder / "flink", given.slots, task_managers=given.task_managers, backend=given.backend
+            )
         cluster, job_server = services.get("flink"), services.get("job-server")
         if isinstance(cluster, FlinkCluster) and isinstance(job_server, FlinkJobServer):
             job_server.master = cluster.address

@@ -57,6 +57,13 @@ def flink_cluster(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
+def rocksdb_cluster(tmp_path_factory):
+    """Two task managers of one slot each, so that a job with a parallelism of 2 uses both."""
+    with FlinkCluster(tmp_path_factory.mktemp("rocksdb"), 1, task_managers=2, backend="rocksdb") as cluster:
+        yield cluster
+
+
+@pytest.fixture(scope="session")
 def flink_job_server(tmp_path_factory, flink_cluster):
     with FlinkJobServer(tmp_path_factory.mktemp("job-server"), flink_cluster.address) as server:
         yield server

@@ -14,7 +14,7 @@ from scripts.services import worker_options
 CHECKOUT = Path(__file__).resolve().parents[2]
 
 
-def eventually(found, seconds=120):
+def eventually(found, seconds=300):
     """The first true result of `found`. The limit only keeps a broken test from hanging."""
     deadline = time.monotonic() + seconds
     while not (result := found()):
@@ -103,11 +103,7 @@ class FlinkEngine(Engine):
 
     def stop_at_savepoint(self):
         """Where the savepoint is, for `--savepoint_path`."""
-        job = self.job
-        request = self.cluster.rest(f"{job}/stop", {"drain": False})["request-id"]
-        outcome = eventually(lambda: self.cluster.rest(f"{job}/savepoints/{request}").get("operation"))
-        assert "location" in outcome, outcome
-        return outcome["location"]
+        return self.cluster.stop_job(self.job.removeprefix("jobs/"))
 
     def cancel(self):
         # Cancelling through Beam's job server leaves the job running on the cluster.

@@ -25,7 +25,7 @@ def test_every_server_listens_on_loopback_only(flink, flink_job_server, kafka, p
     topic.send(0, events(0))
     flink.submit(counts.of(ReadKafka(topic.url, **COLUMNS)))
     flink.wait_for(lambda: counts.written("read"))
-    servers = [flink.cluster.job_manager, flink.cluster.task_manager, flink_job_server.server]
+    servers = [flink.cluster.job_manager, *flink.cluster.task_managers, flink_job_server.server]
     for process in (*servers, kafka.broker, postgres.server, prism_server.server):
         assert listeners(process) == {"0100007F"}, process.log
 
