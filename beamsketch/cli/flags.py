@@ -27,7 +27,7 @@ _PARAMETER_HELP = {
     "examples": "How many rare values to list, 5 by default",
     "first": "The first id, by default the least seen",
     "last": "The last id, by default the greatest seen",
-    "deletions": "Let a negative --weight delete an edge",
+    "deletions": "Let a negative --weight take back a value, or delete an edge",
     "rounds": "With --deletions, how many tries each component gets at finding an edge",
     "edges_per_vertex": "With --deletions, list the edges up to this density and sketch them above it",
     "seed": "The seed of the hash",

@@ -289,10 +289,14 @@ class Sketch(abc.ABC, Generic[Answer]):
                 if value != theirs[name] and name not in self._may_differ:
                     raise ValueError(f"{self!r} and {other!r} do not fit: they differ in {name}")
 
+    def _stored_settings(self) -> list[Any]:
+        """A kind may leave out the last ones where they have their defaults, so older bytes stay the same."""
+        return list(self._settings().values())
+
     def _seal(self, deflate_from: int) -> bytes:
         self._flush()
         totals = byte_format.pack_numbers(self._added, self._removed, self._nulls, self._families)
-        header = _header(self.kind, self._seed, *self._settings().values())
+        header = _header(self.kind, self._seed, *self._stored_settings())
         return byte_format.seal(header, totals + self._write(), deflate_from)
 
 

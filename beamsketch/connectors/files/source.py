@@ -178,8 +178,9 @@ class _PlannedFiles:
             reporter.begin(self._passes * sum(split.size for _, split in self._numbered))
         return begin | "Splits" >> DistributeSplits(self._numbered)
 
-    def read_again(self) -> beam.PTransform:
-        return _ReadAgain(self, _RereadSplit(self._spec, self._reporter))
+    def read_again(self, only_if: Any = None) -> beam.PTransform:
+        reasons = [] if only_if is None else [beam.pvalue.AsList(only_if)]
+        return _ReadAgain(self, beam.ParDo(_RereadSplit(self._spec, self._reporter), *reasons))
 
     def follow_time(self, column: str | Sequence[str] | None, time_format: str | None, timezone: str) -> None:
         """A bounded source has no watermark."""
@@ -188,13 +189,13 @@ class _PlannedFiles:
 class _ReadAgain(beam.PTransform):
     """Starts from a root of its own, so that a runner can fuse it with a step that waits for a side input."""
 
-    def __init__(self, files: _PlannedFiles, read: beam.DoFn) -> None:
+    def __init__(self, files: _PlannedFiles, read: beam.ParDo) -> None:
         super().__init__()
         self._files = files
         self._read = read
 
     def expand(self, begin: Any) -> Any:
-        return of_arrow_batches(self._files.distribute(begin) | "Read" >> beam.ParDo(self._read))
+        return of_arrow_batches(self._files.distribute(begin) | "Read" >> self._read)
 
 
 class _ReadSplit(beam.DoFn):
@@ -222,8 +223,11 @@ class _RereadSplit(beam.DoFn):
         self._spec = spec
         self._reporter = reporter
 
-    def process(self, numbered: tuple[int, Split]) -> Iterator[Any]:
+    def process(self, numbered: tuple[int, Split], reasons: Sequence[Any] = (True,)) -> Iterator[Any]:
         with progress.working(self._reporter) as reporter:
+            if not reasons:
+                reporter.advance(numbered[1].size)
+                return
             for batch in read_batches(numbered[1], self._spec, reporter.advance):
                 reporter.check()
                 if batch.rows.size:
