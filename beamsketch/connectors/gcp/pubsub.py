@@ -42,7 +42,7 @@ class _PubSubSource:
     stamps_watermark = False
     inputs = None
 
-    def read_again(self) -> None:
+    def read_again(self, only_if: Any = None) -> None:
         return None
 
     def follow_time(self, column: str | Sequence[str] | None, time_format: str | None, timezone: str) -> None:
