@@ -27,10 +27,10 @@ class RowSource(Protocol):
     def paths(self) -> tuple[str, ...]:
         """The absolute paths or the URLs that are read. They identify a stream across restarts."""
 
-    def read_again(self) -> beam.PTransform | None:
+    def read_again(self, only_if: Any = None) -> beam.PTransform | None:
         """A root transform that reads the same rows a second time, without rejects or row counters.
 
-        None for a live source.
+        It reads nothing if `only_if` is a PCollection that turns out to be empty. None for a live source.
         """
 
     def follow_time(self, column: str | Sequence[str] | None, time_format: str | None, timezone: str) -> None:
