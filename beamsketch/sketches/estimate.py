@@ -14,11 +14,34 @@ class Estimate:
     exact: bool
 
 
+class _ListVerdict:
+    """Like a property, except that a subclass may have a field of the same name."""
+
+    def __get__(self, estimate: object, owner: type | None = None) -> Any:
+        if estimate is None:
+            raise AttributeError("verdict")  # Or `dataclass` would take this for the default of that field.
+        return "yes" if getattr(estimate, "_is_proven", False) else "unknown"
+
+
 @dataclass(frozen=True)
 class ItemEstimate(Estimate):
-    """How often `item` occurred."""
+    """How often `item` occurred.
+
+    `verdict` is "yes" if the item certainly belongs in its list, and else "unknown". It is not a field, so
+    equality, `repr`, `vars`, `astuple` and `asdict` leave it out, as programs from before it existed expect.
+    """
+
+    __slots__ = ("_is_proven",)
 
     item: Any
+    verdict = _ListVerdict()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_is_proven": True} if getattr(self, "_is_proven", False) else vars(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for name, value in state.items():
+            object.__setattr__(self, name, value)
 
 
 @dataclass(frozen=True)
@@ -39,21 +62,25 @@ def exactly(value: float) -> Estimate:
     return Estimate(value, value, value, True)
 
 
-class _Unfrozen:
-    value: float
-    lower: float
-    upper: float
-    exact: bool
-    item: Any
+class _Unfrozen(ItemEstimate):
+    __slots__ = ()
+    __setattr__, __delattr__ = object.__setattr__, object.__delattr__
 
 
 def exact_items(items: list[Any], counts: dict[Any, int]) -> list[ItemEstimate]:
-    """An exact `ItemEstimate` of each item, in a third of the time that its frozen constructor takes."""
+    """An exact and proven `ItemEstimate` of each item, in a third of the time of its frozen constructor."""
     estimates: list[Any] = []
     for item in items:
-        estimate = _Unfrozen()
+        estimate: Any = object.__new__(_Unfrozen)
         estimate.value = estimate.lower = estimate.upper = counts[item]
-        estimate.exact, estimate.item = True, item
-        estimate.__class__ = ItemEstimate  # type: ignore[assignment]
+        estimate.exact, estimate.item, estimate._is_proven = True, item, True
+        estimate.__class__ = ItemEstimate
         estimates.append(estimate)
     return estimates
+
+
+def listed_item(item: Any, lower: int, upper: int, *, is_proven: bool) -> ItemEstimate:
+    """One row of a top list."""
+    estimate = ItemEstimate(lower, lower, upper, lower == upper, item)
+    object.__setattr__(estimate, "_is_proven", is_proven)
+    return estimate
