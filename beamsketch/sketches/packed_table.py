@@ -67,6 +67,14 @@ class PackedTable(StateTable):
 
     # What a kind of sketch provides.
 
+    @classmethod
+    def fill_keys(cls, empty: Any, values: Values, keys: MutU64) -> None:
+        """Makes the word that stands for each row. A kind with a hash of its own overrides this."""
+        if values.picks is None:
+            cls.write_keys(*values.hashes(empty._seed), NO_COUNTS, keys)
+        else:
+            cls.write_keys(*values.entries.hashes(empty._seed), values.picks, keys)
+
     @staticmethod
     def write_keys(h1: U64, h2: U64, picks: I64, keys: MutU64) -> None:
         """Makes the word that stands for each row from its value's hashes: by default, the fingerprint."""
@@ -194,11 +202,8 @@ class PackedBuilder(StateBuilder):
             larger = np.empty(2 * stop, np.uint64)
             larger[: self._rows] = self._keys[: self._rows]
             self._keys = larger
-        seed, keys = self._empty._seed, self._keys[self._rows : stop]
-        if values.picks is None:
-            self._table_class.write_keys(*values.hashes(seed), NO_COUNTS, keys)
-        else:
-            self._table_class.write_keys(*values.entries.hashes(seed), values.picks, keys)
+        keys = self._keys[self._rows : stop]
+        self._table_class.fill_keys(self._empty, values, keys)
         self.nbytes += keys.nbytes
 
     def build(self, order: I64 | None, bounds: I64) -> PackedTable:
