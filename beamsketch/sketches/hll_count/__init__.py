@@ -1,0 +1,1 @@
+"""How many different values, in the form of the HLL_COUNT functions of BigQuery?"""
