@@ -17,6 +17,7 @@ PARTS = (
     "startup",
     "accuracy",
     "more_sketches",
+    "other_systems",
     "sampling",
 )
 ON_REQUEST = ("streaming",)

@@ -9,6 +9,7 @@ from beamsketch.sketches.frequent.heavy_hitters import HeavyHitters
 from beamsketch.sketches.frequent.majority import Majority
 from beamsketch.sketches.frequent.rare import RareEstimate, RareValues
 from beamsketch.sketches.graph.connectivity import GraphConnectivity
+from beamsketch.sketches.hll_count.hll_count import HllCount
 from beamsketch.sketches.missing.missing_elements import MissingElements, MissingEstimate
 from beamsketch.sketches.moments.entropy import Entropy
 from beamsketch.sketches.moments.frequency_moment import FrequencyMoment
@@ -26,6 +27,7 @@ __all__ = [
     "FrequencyMoment",
     "GraphConnectivity",
     "HeavyHitters",
+    "HllCount",
     "ItemEstimate",
     "Majority",
     "MajorityEstimate",

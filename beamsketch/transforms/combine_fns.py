@@ -187,6 +187,15 @@ class DistinctCountFn(_NamedSketchFn):
     _sketch = sketches.DistinctCount
 
 
+class HllCountFn(_NamedSketchFn):
+    """How many different values, in BigQuery's format?
+
+    Takes the parameters of `HllCount` and the options of `SketchFn`.
+    """
+
+    _sketch = sketches.HllCount
+
+
 class SecondMomentFn(_NamedSketchFn):
     """How skewed? Takes the parameters of `SecondMoment` and the options of `SketchFn`."""
 

@@ -15,6 +15,10 @@ def skewed_text(rng, size):
     return [f"v{number}" for number in rng.zipf(1.3, size) % 5000]
 
 
+def mostly_different_text(rng, size):
+    return [f"v{number}" for number in rng.integers(0, 5000, size)]
+
+
 def nearly_all_ids(rng, size):
     """A run of ids of which a few are replaced by their neighbours."""
     return rng.permutation(np.arange(size) - 5 + (rng.random(size) < 0.005)).tolist()
@@ -92,6 +96,9 @@ def components_hold(answer, counts):
 # After a hyphen comes the name of a form that other parameters give the same kind.
 SPECIMENS = {
     "distinct": Specimen({"precision": 8}, lambda answer, counts: near(answer, len(counts))),
+    "hll_count": Specimen(
+        {"precision": 10}, lambda answer, counts: near(answer, len(counts)), mostly_different_text
+    ),
     "f2": Specimen({"error": 0.3}, lambda answer, counts: near(answer, sum(n * n for n in counts.values()))),
     "top": Specimen({"k": 3, "capacity": 20}, items_hold),
     "majority": Specimen({"capacity": 3}, majority_holds),
