@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from beamsketch._kernels.jit import I64
 from beamsketch._values import encoding
 from beamsketch._values.column import NO_ENTRIES, Entries, Values
-from beamsketch._values.convert import from_times, to_values, with_missing
+from beamsketch._values.convert import from_times, to_values
+from beamsketch._values.numbers import Numbers
 
 _types = pa.types
 
@@ -20,11 +21,11 @@ _types = pa.types
 def from_arrow(column: Any) -> Values:
     array = _one_array(column)
     if array.null_count == len(array):
-        return with_missing(Values(NO_ENTRIES, 0, np.zeros(len(array), np.int64)), np.zeros(len(array), bool))
+        return Values(NO_ENTRIES, 0, np.zeros(len(array), np.int64)).only_where(np.zeros(len(array), bool))
     if _types.is_dictionary(array.type):
         return _from_dictionary(array)
     values = _ignoring_nulls(array)
-    return with_missing(values, validity(array)) if array.null_count else values
+    return values.only_where(validity(array)) if array.null_count else values
 
 
 def _one_array(column: Any) -> pa.Array:
@@ -47,6 +48,8 @@ def _ignoring_nulls(array: pa.Array) -> Values:
         return _from_payloads(array, encoding.BYTES, encoding.BINARIES)
     if _types.is_integer(kind) or _types.is_floating(kind):
         return to_values(numbers(array))
+    if _types.is_decimal(kind):
+        return _from_decimals(array)
     if _types.is_boolean(kind):
         return to_values(_bits(array, 1))
     if _types.is_temporal(kind) and not _types.is_interval(kind):
@@ -96,6 +99,15 @@ def _from_payloads(array: pa.Array, tag: int, families: int) -> Values:
     return Values(Entries(np.full(len(array), tag, np.uint8), offsets, data), families)
 
 
+def _from_decimals(array: pa.Array) -> Values:
+    width = array.type.byte_width
+    if width <= 8:
+        words = numbers(array).astype(np.int64)
+    else:
+        words = np.frombuffer(array.buffers()[1], np.int64, len(array) * width // 8, array.offset * width)
+    return Values.of_numbers(Numbers.of_decimals(words.reshape(len(array), -1), array.type.scale))
+
+
 def _from_temporal(array: pa.Array) -> Values:
     kind = array.type
     counts = numbers(array).astype(np.int64, copy=False)
@@ -114,7 +126,7 @@ def _from_dictionary(array: pa.Array) -> Values:
     if not indices.null_count:
         return _picked(from_arrow(array.dictionary), picks)
     present = validity(indices)
-    return with_missing(_picked(from_arrow(array.dictionary), picks * present), present)
+    return _picked(from_arrow(array.dictionary), picks * present).only_where(present)
 
 
 def _picked(dictionary: Values, picks: I64) -> Values:
@@ -122,4 +134,4 @@ def _picked(dictionary: Values, picks: I64) -> Values:
         raise ValueError("the Arrow array is damaged: an index is outside its dictionary")
     values = dictionary.take(picks)
     # Hashing the dictionary pays only while it is shorter than the column.
-    return values if len(dictionary) <= len(picks) else Values(values.compact(), values.families)
+    return values if len(dictionary) <= len(picks) else values.unpicked()

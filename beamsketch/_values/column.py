@@ -2,9 +2,10 @@
 
 import functools
 import operator
+import reprlib
 from collections.abc import Sequence
 from itertools import accumulate, pairwise
-from typing import Any, Self
+from typing import Any, Self, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +15,10 @@ from beamsketch._kernels.jit import I64, U8, U64, MutI64, MutU8, inline, kernel,
 from beamsketch._values import encoding
 from beamsketch._values.encoding import INT, NULL, TEXT, TUPLE
 from beamsketch._values.murmur import Hashes, hash_column
+from beamsketch._values.number_encoding import encode_numbers
+from beamsketch._values.numbers import WHOLE, Numbers
 
+Source: TypeAlias = Numbers | NDArray[np.object_] | None
 _PART_SIZE = encoding.PART.size
 _AHEAD = 16
 """Entries at scattered positions are fetched from memory this many entries before they are copied."""
@@ -96,14 +100,49 @@ class Entries:
 class Values:
     """A column: some entries, in an order and with repeats. Its hashes are computed once for all who ask."""
 
-    __slots__ = ("_hashes", "entries", "families", "picks")
+    __slots__ = ("_entries", "_hashes", "families", "picks", "source")
 
-    def __init__(self, entries: Entries, families: int, picks: I64 | None = None) -> None:
-        """Row i is entry `picks[i]`, or entry i without picks."""
-        self.entries = entries
+    def __init__(
+        self, entries: Entries | None, families: int, picks: I64 | None = None, source: Source = None
+    ) -> None:
+        """Row i is entry `picks[i]`, or entry i without picks.
+
+        `source` is what each entry was made from, where that tells more about a number than the entry does.
+        If it is `Numbers`, the entries may be left to be made when they are first needed.
+        """
+        self._entries = entries
         self.families = families
         self.picks = picks
+        self.source = source
         self._hashes: tuple[int, Hashes] | None = None
+
+    @classmethod
+    def of_numbers(cls, numbers: Numbers) -> "Values":
+        return cls(None, encoding.NUMBERS if numbers.forms.any() else 0, None, numbers)
+
+    @property
+    def entries(self) -> Entries:
+        if self._entries is None:
+            self._entries = Entries(*encode_numbers(cast(Numbers, self.source)))
+        return self._entries
+
+    def numbers(self) -> Numbers:
+        """One for each row. Raises TypeError if a row holds anything else."""
+        if self._entries is not None and self.families != encoding.NUMBERS:
+            tags = self._entries.tags if self.picks is None else self._entries.tags[self.picks]
+            for row in np.flatnonzero(~np.isin(tags, (NULL, *encoding.NUMBER_TAGS)))[:1].tolist():
+                (value,) = self.slice(row, row + 1).compact().decode()
+                raise TypeError(f"{reprlib.repr(value)} is not a number")
+        if self.source is None:
+            entries = self.entries
+            if entries.is_words and entries.tags.max(initial=NULL) <= INT:
+                forms = (entries.tags != NULL) * np.uint8(WHOLE)
+                numbers = Numbers(forms, entries.data.view(np.int64))
+                return numbers if self.picks is None else numbers.at(self.picks)
+            self.source = Numbers.of_objects(entries.decode())
+        elif not isinstance(self.source, Numbers):
+            self.source = Numbers.of_objects(self.source.tolist())
+        return self.source if self.picks is None else self.source.at(self.picks)
 
     @classmethod
     def zip(cls, parts: Sequence["Values"], *, keep_missing: bool = False) -> "Values":
@@ -143,23 +182,54 @@ class Values:
         return cls(entries, families, np.concatenate(picks))
 
     def __len__(self) -> int:
-        return len(self.entries.tags if self.picks is None else self.picks)
+        return len(self._marks() if self.picks is None else self.picks)
+
+    def _marks(self) -> U8:
+        """A byte for each entry, which is zero if it is missing."""
+        return cast(Numbers, self.source).forms if self._entries is None else self._entries.tags
 
     def present(self) -> NDArray[np.bool_] | None:
         """Which rows hold a value, or None when all do."""
-        if self.entries.tags.all():
+        if self._marks().all():
             return None
-        present: NDArray[np.bool_] = self.entries.tags != NULL
+        present: NDArray[np.bool_] = self._marks() != 0
         return present if self.picks is None else present[self.picks]
 
     def take(self, rows: I64) -> "Values":
-        return Values(self.entries, self.families, rows if self.picks is None else self.picks[rows])
+        picks = rows if self.picks is None else self.picks[rows]
+        if self._entries is None:
+            return Values(None, self.families, None, _source_at(self.source, picks))
+        return Values(self._entries, self.families, picks, self.source)
+
+    def unpicked(self) -> "Values":
+        """The same column with one entry for each row."""
+        if self.picks is None:
+            return self
+        return Values(self.compact(), self.families, None, _source_at(self.source, self.picks))
+
+    def only_where(self, present: NDArray[np.bool_]) -> "Values":
+        """The same column, missing wherever `present` is false."""
+        if self.picks is not None and self.source is None:
+            entries = self.entries
+            tags, offsets = np.append(entries.tags, np.uint8(NULL)), entries.offsets
+            one_more = Entries(tags, np.append(offsets, offsets[-1]), entries.data)
+            return Values(one_more, self.families, np.where(present, self.picks, len(entries)))
+        own = self.unpicked()
+        held, source = own._entries, own.source
+        if held is not None:
+            held = Entries(held.tags * present, None if held.is_words else held.offsets, held.data)
+        if isinstance(source, Numbers):
+            source = source._replace(forms=source.forms * present)
+        elif source is not None:
+            source = np.where(present, source, np.array(None))
+        return Values(held, self.families, None, source)
 
     def slice(self, start: int, stop: int) -> "Values":
         if self.picks is None:
-            part = Values(self.entries.slice(start, stop), self.families)
+            entries = None if self._entries is None else self._entries.slice(start, stop)
+            part = Values(entries, self.families, None, _source_at(self.source, slice(start, stop)))
         else:
-            part = Values(self.entries, self.families, self.picks[start:stop])
+            part = Values(self._entries, self.families, self.picks[start:stop], self.source)
         if self._hashes is not None:
             seed, (h1, h2) = self._hashes
             part._hashes = seed, (h1[start:stop], h2[start:stop])
@@ -182,6 +252,12 @@ class Values:
         """The 64 bits by which sketches tell values apart."""
         h1, h2 = self.hashes(seed)
         return h1 ^ h2
+
+
+def _source_at(source: Source, rows: I64 | slice) -> Source:
+    if source is None:
+        return None
+    return source.at(rows) if isinstance(source, Numbers) else source[rows]
 
 
 def offsets_of(lengths: I64) -> I64:

@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from beamsketch._kernels.jit import I64, U8
 from beamsketch._values import encoding
 from beamsketch._values.column import Entries, Values, offsets_of
-from beamsketch._values.encoding import BOOL, FLOAT, INT, NULL, NUMBERS, OTHERS, TEXT, TEXTS, UINT
+from beamsketch._values.encoding import BOOL, INT, NUMBERS, OTHERS, TEXT, TEXTS
+from beamsketch._values.numbers import Numbers
 
 _MICROS_IN = {"s": 1_000_000, "ms": 1000, "us": 1}
 
@@ -42,7 +43,7 @@ def _from_list(column: list[Any]) -> Values:
     if type(None) in types and len(types) == 2:
         held = _from_list([value for value in column if value is not None])
         present = np.fromiter((value is not None for value in column), np.bool_, len(column))
-        return with_missing(held.take(np.maximum(np.cumsum(present) - 1, 0)), present)
+        return held.take(np.maximum(np.cumsum(present) - 1, 0)).only_where(present)
     if types == {str} and (joined := "".join(column)).isascii():
         offsets = offsets_of(_lengths(column))
         data = np.frombuffer(joined.encode(), np.uint8)
@@ -58,7 +59,8 @@ def _from_list(column: list[Any]) -> Values:
     seen = 0
     for family in set(families):
         seen |= family
-    return Values(Entries.from_payloads(tags, payloads), seen)
+    source = np.fromiter(column, object, len(column)) if seen & NUMBERS else None
+    return Values(Entries.from_payloads(tags, payloads), seen, None, source)
 
 
 def _lengths(texts: list[str]) -> I64:
@@ -72,13 +74,15 @@ def _from_numpy(column: NDArray[Any]) -> Values:
     if column.ndim != 1:
         raise TypeError(f"expected an array of one dimension, not of shape {column.shape}")
     if isinstance(column, np.ma.MaskedArray):
-        return with_missing(_from_numpy(column.data), ~np.ma.getmaskarray(column))
+        return _from_numpy(column.data).only_where(~np.ma.getmaskarray(column))
     kind = column.dtype.kind
     if kind == "f":
-        return _from_floats(column.astype(np.float64))
+        return Values.of_numbers(Numbers.of_floats(np.require(column, np.float64, ["C", "A"])))
     if kind == "u" and column.dtype.itemsize == 8:
         words = column.astype(np.uint64).view(np.int64)
-        return _from_words(np.where(words < 0, UINT, INT).astype(np.uint8), words, NUMBERS)
+        if words.min(initial=0) < 0:
+            return Values.of_numbers(Numbers.of_decimals(np.column_stack((words, np.zeros_like(words))), 0))
+        return _from_numpy(words)
     if kind in "biu":
         return _from_words(np.full(len(column), BOOL if kind == "b" else INT, np.uint8), column, NUMBERS)
     if kind in "mM":
@@ -86,27 +90,13 @@ def _from_numpy(column: NDArray[Any]) -> Values:
         if step == 1 and (unit == "ns" or unit in _MICROS_IN):
             present = ~np.isnat(column)
             tag = encoding.DATETIME if kind == "M" else encoding.DURATION
-            return with_missing(from_times(np.where(present, column.astype(np.int64), 0), unit, tag), present)
+            return from_times(np.where(present, column.astype(np.int64), 0), unit, tag).only_where(present)
         return _from_list(list(column))
     return _from_list(column.tolist())
 
 
 def _from_words(tags: U8, words: NDArray[Any], families: int) -> Values:
     return Values(Entries(tags, None, np.require(words, np.int64, ["C", "A"]).view(np.uint8)), families)
-
-
-def _from_floats(numbers: NDArray[np.float64]) -> Values:
-    """Overwrites `numbers`."""
-    with np.errstate(invalid="ignore"):
-        whole = numbers == np.floor(numbers)
-    signed = whole & (numbers >= -(2.0**63)) & (numbers < 2.0**63)
-    unsigned = whole & (numbers >= 2.0**63) & (numbers < 2.0**64)
-    tags = np.full(len(numbers), FLOAT, np.uint8)
-    tags[signed], tags[unsigned], tags[np.isnan(numbers)] = INT, UINT, NULL
-    words = numbers.view(np.int64)
-    words[signed] = numbers[signed].astype(np.int64)
-    words[unsigned] = numbers[unsigned].astype(np.uint64).view(np.int64)
-    return _from_words(tags, words, NUMBERS if tags.any() else 0)
 
 
 def from_times(counts: I64, unit: str, tag: int) -> Values:
@@ -121,18 +111,6 @@ def from_times(counts: I64, unit: str, tag: int) -> Values:
             raise ValueError("a time or duration beyond 64 bits cannot be counted")
         counts = counts * scale
     return _from_words(tags, counts, OTHERS)
-
-
-def with_missing(values: Values, present: NDArray[np.bool_]) -> Values:
-    """The same column, missing wherever `present` is false."""
-    entries = values.entries
-    if values.picks is None:
-        offsets = None if entries.is_words else entries.offsets
-        return Values(Entries(entries.tags * present, offsets, entries.data), values.families)
-    one_more = Entries(
-        np.append(entries.tags, np.uint8(NULL)), np.append(entries.offsets, entries.offsets[-1]), entries.data
-    )
-    return Values(one_more, values.families, np.where(present, values.picks, len(entries)))
 
 
 def to_weights(weights: Any, size: int) -> I64:

@@ -17,6 +17,7 @@ NULL, BOOL, INT, TEXT, FLOAT, UINT, BYTES, TUPLE, BIG_INT, DECIMAL, UUID = range
 DATE, DATETIME, INSTANT, TIME, DURATION = range(11, 16)
 NANOS = 16
 """Added to the tag of a time that is not a whole number of microseconds: its payload counts nanoseconds."""
+NUMBER_TAGS = BOOL, INT, FLOAT, UINT, BIG_INT, DECIMAL
 
 # What a sketch has seen. A scalar sets the low four bits; place i of a tuple sets the four at 4 * (i + 1).
 NUMBERS, TEXTS, BINARIES, OTHERS = 1, 2, 4, 8
@@ -26,7 +27,7 @@ PART = struct.Struct("<BI")
 """The tag and payload length that go before each part of a tuple."""
 _INT64_END = 2**63
 _MAX_DEPTH = 16
-_MAX_DIGITS = 4000  # Python refuses to print integers much longer.
+MAX_DIGITS = 4000  # Python refuses to print integers much longer.
 _EPOCH = dt.datetime(1970, 1, 1)
 _MICROSECOND = dt.timedelta(microseconds=1)
 
@@ -74,8 +75,8 @@ def _encode_integer(number: int) -> Encoded:
         return UINT, number.to_bytes(8, "little"), NUMBERS
     if abs(number) < 2**1024 - 2**970 and float(number) == number:
         return FLOAT, struct.pack("<d", number), NUMBERS
-    if abs(number) >= 10**_MAX_DIGITS:
-        raise ValueError(f"an integer of more than {_MAX_DIGITS} digits cannot be counted")
+    if abs(number) >= 10**MAX_DIGITS:
+        raise ValueError(f"an integer of more than {MAX_DIGITS} digits cannot be counted")
     return BIG_INT, str(number).encode(), NUMBERS
 
 
@@ -90,8 +91,8 @@ def _encode_float(number: float) -> Encoded:
 def _encode_decimal(number: Decimal) -> Encoded:
     if number.is_nan() or number.is_infinite() or number.is_zero():
         return _MISSING if number.is_nan() else _encode_float(float(number))
-    if abs(number.adjusted()) >= _MAX_DIGITS:
-        raise ValueError(f"a decimal of more than {_MAX_DIGITS} digits cannot be counted")
+    if abs(number.adjusted()) >= MAX_DIGITS:
+        raise ValueError(f"a decimal of more than {MAX_DIGITS} digits cannot be counted")
     if number == int(number):
         return _encode_integer(int(number))
     if number == Decimal.from_float(float(number)):
