@@ -118,22 +118,22 @@ def order_words(data: U8, at: int, size: int, order: MutI64, cursors: MutI64) ->
 def write_integers(out: MutU8, at: int, integers: I64, size: int) -> int:
     bits = 1
     for i in range(size):
-        bits |= _zigzag(integers[i])
+        bits |= zigzag(integers[i])
     width: int = (71 - signed(leading_zeros(bits))) >> 3
     out[u64(at)] = width
     for plane in range(width):
         for i in range(size):
-            out[u64(at + 1 + plane * size + i)] = _zigzag(integers[i]) >> 8 * plane
+            out[u64(at + 1 + plane * size + i)] = zigzag(integers[i]) >> 8 * plane
     return at + 1 + width * size
 
 
 @inline
-def _zigzag(integer: int) -> int:
+def zigzag(integer: int) -> int:
     return (integer << 1) ^ (integer >> 63)
 
 
 @inline
-def _from_zigzag(folded: int) -> int:
+def from_zigzag(folded: int) -> int:
     integer: int = signed(u64(folded) >> u64(1)) ^ -(folded & 1)
     return integer
 
@@ -143,7 +143,7 @@ def read_integers(data: U8, at: int, size: int, integers: MutI64) -> int:
     width: int = signed(data[u64(at)])
     if width == 1:
         for i in range(size):
-            integers[i] = _from_zigzag(signed(data[u64(at + 1 + i)]))
+            integers[i] = from_zigzag(signed(data[u64(at + 1 + i)]))
         return at + 1 + size
     for i in range(size):
         integers[i] = data[u64(at + 1 + i)]
@@ -151,7 +151,7 @@ def read_integers(data: U8, at: int, size: int, integers: MutI64) -> int:
         for i in range(size):
             integers[i] |= signed(data[u64(at + 1 + plane * size + i)]) << 8 * plane
     for i in range(size):
-        integers[i] = _from_zigzag(integers[i])
+        integers[i] = from_zigzag(integers[i])
     return at + 1 + width * size
 
 
@@ -237,7 +237,7 @@ def prefetch_state(data: U8, offsets: I64, sources: I64, i: int) -> None:
 
 
 @inline
-def row_at(order: I64, i: int, keys: U64) -> int:
+def row_at(order: I64, i: int, keys: U64 | I64) -> int:
     """`order[i]`, or `i` where there is no order. It asks the memory for the key of a later row."""
     if not len(order):
         return i

@@ -15,6 +15,8 @@ MAGIC = b"BSK"
 VERSION = 1
 MAX_BODY = 256 << 20
 RAW, DEFLATE = 0, 1
+LONG_HEADER = 255
+"""In place of the length of the header: two bytes with the length follow."""
 DEFLATE_FROM = 96
 """The size of the smallest body that is worth trying to compress."""
 
@@ -38,7 +40,9 @@ def require_size(size: int) -> None:
 
 def prefix(header: bytes, codec: int) -> bytes:
     """All that goes before the body."""
-    return MAGIC + bytes((VERSION, codec, len(header))) + header
+    if len(header) < LONG_HEADER:
+        return MAGIC + bytes((VERSION, codec, len(header))) + header
+    return MAGIC + bytes((VERSION, codec, LONG_HEADER)) + len(header).to_bytes(2, "little") + header
 
 
 @functools.lru_cache(maxsize=4096)
@@ -65,7 +69,8 @@ def unseal(sealed: bytes) -> tuple[bytes, bytes]:
     if len(sealed) < 10 or zlib.crc32(sealed[:-4]) != int.from_bytes(sealed[-4:], "little"):
         raise damaged("its checksum does not match, so it was changed or cut off")
     version, codec, size = sealed[3:6]
-    header, body = sealed[6 : 6 + size], sealed[6 + size : -4]
+    start, size = (8, int.from_bytes(sealed[6:8], "little")) if size == LONG_HEADER else (6, size)
+    header, body = sealed[start : start + size], sealed[start + size : -4]
     if version == 0 or codec not in (RAW, DEFLATE):
         raise damaged("it has an unknown version or compression")
     return header, body if codec == RAW else _inflate(body)
@@ -98,6 +103,10 @@ def pack_numbers(*numbers: int) -> bytes:
             number >>= 7
         out.append(number)
     return bytes(out)
+
+
+def from_zigzag(folded: int) -> int:
+    return (folded >> 1) ^ -(folded & 1)
 
 
 def pack_integers(array: I64) -> bytes:
@@ -170,6 +179,10 @@ class Reader:
             raise damaged("an item has an impossible length or type")
         offsets = offsets_of(lengths)
         return Entries(tags, offsets, self.array(np.uint8, int(offsets[-1])))
+
+    def rest(self) -> bytes:
+        rest, self._at = self._body[self._at :], len(self._body)
+        return rest
 
     def finish(self) -> None:
         if self._at != len(self._body):

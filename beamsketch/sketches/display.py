@@ -2,6 +2,7 @@
 
 import html
 from collections.abc import Sequence
+from decimal import Decimal
 
 from beamsketch.sketches.estimate import Estimate
 
@@ -28,9 +29,12 @@ def _cells(rows: Sequence[Estimate]) -> list[list[str]]:
     for row in rows[:_MOST_ROWS]:
         item, verdict = getattr(row, "item", None), getattr(row, "verdict", None)
         bounds = "(exact)" if row.exact else f"({_number(row.lower)} to {_number(row.upper)})"
-        shown.append(["" if item is None else repr(item), _number(row.value), bounds, verdict or ""])
+        value = "no value" if row.value is None and item is None else _number(row.value)
+        shown.append(["" if item is None else repr(item), value, bounds, verdict or ""])
     return shown + [[f"and {len(rows) - _MOST_ROWS:,} more"]] * (len(rows) > _MOST_ROWS)
 
 
-def _number(number: float) -> str:
-    return f"{number:,}" if isinstance(number, int) else f"{number:,.6g}"
+def _number(number: float | Decimal | None) -> str:
+    if number is None:
+        return ""
+    return f"{number:,}" if isinstance(number, int | Decimal) else f"{number:,.6g}"

@@ -20,7 +20,7 @@ from beamsketch._values.column import offsets_of
 from beamsketch.sketches import byte_format
 from beamsketch.sketches.bodies import Bodies
 from beamsketch.sketches.body_steps import SLACK, copy_bytes, copy_state
-from beamsketch.sketches.byte_format import DEFLATE, DEFLATE_FROM, RAW
+from beamsketch.sketches.byte_format import DEFLATE, DEFLATE_FROM, LONG_HEADER, RAW
 from beamsketch.sketches.table_interface import end_to_end
 
 _CODEC_AT, _HEADER_SIZE_AT, _HEADER_AT, _CHECKSUM_BYTES = 4, 5, 6, 4
@@ -196,6 +196,9 @@ def _open(data: U8, offsets: I64, magic: U8, tables: U64, edges: MutI64, codecs:
         if start + _HEADER_AT > end:
             return i, have_one_header
         body = start + _HEADER_AT + signed(data[start + _HEADER_SIZE_AT])
+        if data[start + _HEADER_SIZE_AT] == LONG_HEADER:  # The checksum leaves room to read two more bytes.
+            body += 2 - LONG_HEADER + signed(data[start + _HEADER_AT])
+            body += 256 * signed(data[start + _HEADER_AT + 1])
         faults = crc32(data, start, end, tables)
         for byte in range(_CHECKSUM_BYTES):
             faults ^= u64(data[end + byte]) << u64(8 * byte)

@@ -1,5 +1,6 @@
 """What a sketch answers: a value with its bounds."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -58,8 +59,24 @@ class LabelledEstimate(ItemEstimate):
     verdict: str
 
 
-def exactly(value: float) -> Estimate:
+@dataclass(frozen=True)
+class ValueEstimate(ItemEstimate):
+    """A value of the data: the one at the quantile `item`, or the extreme that is `item` itself."""
+
+    verdict = None
+
+
+def exactly(value: Any) -> Estimate:
+    """The value may be a `Decimal` too, or None where SQL would give null."""
     return Estimate(value, value, value, True)
+
+
+def nearest_float(number: Any) -> float:
+    """As `float`, but infinite for a number beyond the range of floats."""
+    try:
+        return float(number)
+    except OverflowError:
+        return math.inf if number > 0 else -math.inf
 
 
 class _Unfrozen(ItemEstimate):

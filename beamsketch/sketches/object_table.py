@@ -95,8 +95,8 @@ class ObjectTable(StateTable):
             counts=_integers(state.count for state in self._states)[states],
             nulls=_integers(state.nulls for state in self._states)[states],
         )
-        for position, row in enumerate(rows):
-            answers.set_numbers(position, row)
+        for position, (row, state) in enumerate(zip(rows, states.tolist(), strict=True)):
+            answers.set_numbers(position, row, keeps_infinity=self._states[state]._reads != "values")
         return answers
 
     def to_stored(self, *, compress: bool = True) -> pa.LargeBinaryArray:

@@ -13,8 +13,9 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 import numpy as np
 import pyarrow as pa
 
-from beamsketch._kernels.jit import I64, U64, MutU64, kernel, u64
+from beamsketch._kernels.jit import I64, U8, U64, MutU64, kernel, u64
 from beamsketch._values.column import Values
+from beamsketch._values.numbers import NO_LIMBS, WIDE, Numbers
 from beamsketch.sketches import byte_format, envelopes
 from beamsketch.sketches.base import MAX_WEIGHT, Sketch, from_bytes
 from beamsketch.sketches.bodies import Bodies, total_rows
@@ -55,11 +56,15 @@ class GroupedRows(NamedTuple):
     weights: I64
     columns: list[Values]
     """The batches, for a table that `keeps_items`."""
+    numbers: Numbers
+    """Each row's, for a table that `keeps_numbers`."""
 
 
 class PackedTable(StateTable):
     keeps_keys: ClassVar[bool] = True
     keeps_items: ClassVar[bool] = False
+    keeps_numbers: ClassVar[bool] = False
+    """In place of keys."""
 
     def __init__(self, empty: Sketch[Any], bodies: Bodies) -> None:
         self.empty = empty
@@ -174,6 +179,8 @@ class PackedBuilder(StateBuilder):
         self._weights: list[I64] = []
         self._families: list[int] = []
         self._columns: list[Values] = []
+        self._forms: list[U8] = []
+        self._limbs: list[I64] = [NO_LIMBS]
 
     def add(self, values: Values, weights: I64) -> None:
         refuse_negative_weights(self._empty, weights)
@@ -181,8 +188,12 @@ class PackedBuilder(StateBuilder):
             return
         if len(weights) not in (0, size):
             raise ValueError(f"{size} values need {size} weights, not {len(weights)}")
-        if self._table_class.keeps_keys:
-            self._add_keys(values)
+        if self._table_class.keeps_numbers:
+            self._add_numbers(values.numbers())
+        elif self._table_class.keeps_keys:
+            self._table_class.fill_keys(self._empty, values, self._room_for_keys(size))
+        else:
+            self._empty._check(values, weights)
         if self._table_class.keeps_items:
             # A slice shares the text, and leaves behind the hashes that are cached on the entries.
             entries = values.entries.slice(0, len(values.entries))
@@ -196,31 +207,42 @@ class PackedBuilder(StateBuilder):
         self._rows += size
         self.nbytes += weights.nbytes + (0 if present is None else size)
 
-    def _add_keys(self, values: Values) -> None:
-        stop = self._rows + len(values)
+    def _room_for_keys(self, size: int) -> MutU64:
+        stop = self._rows + size
         if stop > len(self._keys):
             larger = np.empty(2 * stop, np.uint64)
             larger[: self._rows] = self._keys[: self._rows]
             self._keys = larger
-        keys = self._keys[self._rows : stop]
-        self._table_class.fill_keys(self._empty, values, keys)
-        self.nbytes += keys.nbytes
+        self.nbytes += 8 * size
+        return self._keys[self._rows : stop]
+
+    def _add_numbers(self, numbers: Numbers) -> None:
+        words = self._room_for_keys(len(numbers.words)).view(np.int64)
+        words[:] = numbers.words
+        if len(numbers.limbs):
+            words[numbers.forms == WIDE] += sum(map(len, self._limbs))
+            self._limbs.append(numbers.limbs)
+        self._forms.append(numbers.forms)
+        self.nbytes += numbers.forms.nbytes + numbers.limbs.nbytes
 
     def build(self, order: I64 | None, bounds: I64) -> PackedTable:
         bounds = _checked_bounds(bounds, self._rows if order is None else len(order))
         order = NO_COUNTS if order is None else _checked_positions(order, self._rows)
         present, weights = self._joined_presence(), joined_weights(self._weights, self._sizes)
-        drops_rows = self._table_class.keeps_keys and bool(len(present) or not weights.all())
+        reads_rows = self._table_class.keeps_keys or self._table_class.keeps_items
+        drops_rows = reads_rows and bool(len(present) or not weights.all())
         kept = np.empty(bounds[-1] + 1 if drops_rows else 0, np.int64)
         kept_bounds = np.zeros(len(bounds) if drops_rows else 0, np.int64)
         arguments = order, bounds, present, weights, self._joined_families(), kept, kept_bounds
         keys, columns = self._keys[: self._rows], self._columns
+        forms = np.concatenate([np.empty(0, np.uint8), *self._forms])
+        numbers = Numbers(forms, keys[: len(forms)].view(np.int64), np.concatenate(self._limbs))
         self._clear()
         with _naming_overflow(self._empty):
             totals = Bodies.written_by(total_rows, len(bounds) - 1, 6 * len(bounds), *arguments)
         if drops_rows:
             order, bounds = kept[: kept_bounds[-1]], kept_bounds
-        rows = GroupedRows(totals, order, bounds, keys, weights, columns)
+        rows = GroupedRows(totals, order, bounds, keys, weights, columns, numbers)
         return self._table_class(self._empty, self._table_class.count_rows(self._empty, rows))
 
     def _joined_presence(self) -> Any:

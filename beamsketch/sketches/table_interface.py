@@ -4,6 +4,7 @@ import abc
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from decimal import Decimal
 from typing import Any, Self
 
 import numpy as np
@@ -13,7 +14,7 @@ from numpy.typing import NDArray
 from beamsketch._kernels.jit import F64, I64, U8, U64
 from beamsketch._values.column import Entries, Values, offsets_of
 from beamsketch.sketches.base import Sketch
-from beamsketch.sketches.estimate import Estimate
+from beamsketch.sketches.estimate import Estimate, nearest_float
 
 FLOATS_HOLD = 2**53
 """A float holds every integer up to this size."""
@@ -40,21 +41,35 @@ class Answers:
     counts: I64
     """The total weight of the row's state."""
     nulls: I64
-    digits: dict[int, tuple[int, int, int, bool]] = field(default_factory=dict)
-    """For each row in which a float had to round: its value, lower, upper and exact before the rounding."""
+    digits: dict[int, tuple[Any, Any, Any, bool]] = field(default_factory=dict)
+    """For each row in which a float had to round: its value, lower, upper and exact before the rounding.
 
-    def set_numbers(self, row: int, estimate: Estimate) -> None:
-        """Writes an estimate of any size. One beyond the range of floats is null, as JSON has no infinity."""
+    They are integers or decimals. A decimal such as 19.99, which is how its float is spelt, is not listed.
+    """
+
+    def set_numbers(self, row: int, estimate: Estimate, *, keeps_infinity: bool = False) -> None:
+        """Writes an estimate of any size. One beyond the range of floats is null.
+
+        In most kinds infinity stands for such a number, or for no bound. Others say `keeps_infinity`.
+        """
         numbers: tuple[Any, Any, Any] = estimate.value, estimate.lower, estimate.upper
-        value, lower, upper = floats = tuple(map(float, numbers))
-        if floats != numbers:
+        if estimate.value is None or estimate.value != estimate.value:
+            self.value[row] = self.lower[row] = self.upper[row] = math.nan
+            self.exact[row] = estimate.exact
+            return
+        value, lower, upper = floats = tuple(map(nearest_float, numbers))
+        if not all(map(_stands_for, floats, numbers)):
             self.digits[row] = (*numbers, estimate.exact)
-        lower = lower if lower <= estimate.lower else math.nextafter(lower, -math.inf)
-        upper = upper if upper >= estimate.upper else math.nextafter(upper, math.inf)
-        self.value[row] = math.nan if value == math.inf else value
-        self.lower[row] = lower
-        self.upper[row] = math.nan if upper == math.inf else upper
+            lower = lower if lower <= estimate.lower else math.nextafter(lower, -math.inf)
+            upper = upper if upper >= estimate.upper else math.nextafter(upper, math.inf)
+        is_infinite = keeps_infinity and row not in self.digits
+        for column, number in ((self.value, value), (self.lower, lower), (self.upper, upper)):
+            column[row] = math.nan if math.isinf(number) and not is_infinite else number
         self.exact[row] = estimate.exact and lower == upper
+
+
+def _stands_for(nearest: float, number: Any) -> bool:
+    return bool(number == (Decimal(repr(nearest)) if isinstance(number, Decimal) else nearest))
 
 
 class StateTable(abc.ABC):

@@ -1,6 +1,7 @@
 """Builds tables of states from rows, and the sketches that they must agree with."""
 
 import math
+from decimal import Decimal
 from itertools import pairwise
 
 import numpy as np
@@ -54,14 +55,25 @@ def rows_of_table(table):
     rows = []
     for row in range(size):
         floats = [float(column[row]) for column in (answers.value, answers.lower, answers.upper)]
+        totals = answers.counts[row], answers.nulls[row]
+        head = answers.states[row], encoding.encode(items[row])
+        if all(map(math.isnan, floats)) and row not in answers.digits:
+            rows.append((*head, None, None, None, answers.exact[row], verdicts[row], *totals))
+            continue
         rounded = (*(math.inf if math.isnan(number) else number for number in floats), answers.exact[row])
         numbers = answers.digits.get(row, rounded)
         assert rounded[0] == float(numbers[0])
         assert rounded[1] <= numbers[1] <= numbers[2] <= rounded[2]
         assert rounded[3] == (numbers[3] and row not in answers.digits)
-        totals = answers.counts[row], answers.nulls[row]
-        rows.append((answers.states[row], encoding.encode(items[row]), *numbers, verdicts[row], *totals))
+        rows.append((*head, *numbers, verdicts[row], *totals))
     return rows
+
+
+def _as_in_a_table(number):
+    """NaN is null, and a decimal is the float that is spelt like it, if there is one."""
+    if isinstance(number, Decimal) and Decimal(repr(float(number))) == number:
+        return float(number)
+    return None if number != number else number
 
 
 def rows_of_sketches(sketches):
@@ -69,7 +81,8 @@ def rows_of_sketches(sketches):
         (
             state,
             encoding.encode(getattr(row, "item", None)),
-            *(row.value, row.lower, row.upper, row.exact),
+            *map(_as_in_a_table, (row.value, row.lower, row.upper)),
+            row.exact,
             getattr(row, "verdict", None),
             *(sketch.count, sketch.nulls),
         )

@@ -132,7 +132,7 @@ def test_a_newer_version_kind_or_parameter_asks_for_an_upgrade():
     _, body = byte_format.unseal(stored)
     for newer in (
         resealed(stored[:3] + b"\2" + stored[4:-4]),
-        byte_format.seal(b'["quantiles",9001]', body, 256),
+        byte_format.seal(b'["wavelets",9001]', body, 256),
         byte_format.seal(b'["distinct",9001,8,0.95,true]', body, 256),
     ):
         with pytest.raises(ValueError, match="upgrade beamsketch"):
