@@ -2,7 +2,7 @@
 
 import inspect
 import typing
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import click
@@ -25,6 +25,8 @@ _PARAMETER_HELP = {
     "p": "The power, any number above 0",
     "at_most": "How often a rare value may occur, 1 by default",
     "examples": "How many rare values to list, 5 by default",
+    "q": "The quantiles, 0.5,0.9,0.99 by default",
+    "max_bytes": "The most that a stored sketch takes, 20000 by default",
     "first": "The first id, by default the least seen",
     "last": "The last id, by default the greatest seen",
     "deletions": "Let a negative --weight take back a value, or delete an edge",
@@ -48,6 +50,12 @@ def names(given: Iterable[str]) -> list[str]:
     return [name.strip() for each in given for name in each.split(",")]
 
 
+def numbers(context: click.Context, flag: click.Parameter, given: Iterable[str]) -> list[float] | None:
+    """The callback of a flag for numbers, which may be repeated, or list them with commas."""
+    texts: list[Any] = names(given)
+    return [click.FLOAT.convert(text, flag, context) for text in texts] or None
+
+
 def _parameters() -> dict[str, tuple[type, list[str]]]:
     """The type of each parameter of any sketch, and the kinds that take it."""
     found: dict[str, tuple[type, list[str]]] = {}
@@ -68,6 +76,8 @@ def _parameter_option(name: str, plain: type, kinds: list[str]) -> Any:
     )
     if plain is bool:
         return click.option(_flag(name), name, is_flag=True, default=None, help=text)
+    if plain == Sequence[float]:
+        return click.option(_flag(name), name, multiple=True, callback=numbers, metavar="X,Y", help=text)
     return click.option(_flag(name), name, type=plain, metavar="N" if plain is int else "X", help=text)
 
 

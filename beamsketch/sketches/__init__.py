@@ -16,7 +16,10 @@ from beamsketch.sketches.moments.frequency_moment import FrequencyMoment
 from beamsketch.sketches.moments.projection import RandomProjection
 from beamsketch.sketches.moments.second_moment import SecondMoment
 from beamsketch.sketches.numeric.count import Count
+from beamsketch.sketches.numeric.extremes import Max, Min
 from beamsketch.sketches.numeric.morris import MorrisCounter
+from beamsketch.sketches.numeric.quantiles import Quantiles
+from beamsketch.sketches.numeric.sums import Mean, Sum
 from beamsketch.sketches.sets.theta import ThetaSketch
 
 __all__ = [
@@ -31,15 +34,20 @@ __all__ = [
     "ItemEstimate",
     "Majority",
     "MajorityEstimate",
+    "Max",
+    "Mean",
+    "Min",
     "MissingElements",
     "MissingEstimate",
     "MorrisCounter",
+    "Quantiles",
     "RandomProjection",
     "RareEstimate",
     "RareValues",
     "RoughDistinctCount",
     "SecondMoment",
     "Sketch",
+    "Sum",
     "ThetaSketch",
     "from_bytes",
 ]

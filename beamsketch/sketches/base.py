@@ -137,6 +137,10 @@ class Sketch(abc.ABC, Generic[Answer]):
         """A sketch, good only for its estimate, that knows the exact counts of `_recount_candidates`."""
         return self
 
+    def _asking(self, like: "Sketch[Any]") -> Self:
+        """The same state, with those parameters of `like` that only choose what is answered, such as `q`."""
+        return self
+
     # What users call.
 
     @property

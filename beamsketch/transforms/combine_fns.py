@@ -223,6 +223,36 @@ class CountFn(_NamedSketchFn):
     _sketch = sketches.Count
 
 
+class SumFn(_NamedSketchFn):
+    """What do the numbers add up to? Takes the parameters of `Sum` and the options of `SketchFn`."""
+
+    _sketch = sketches.Sum
+
+
+class MeanFn(_NamedSketchFn):
+    """What is their mean? Takes the parameters of `Mean` and the options of `SketchFn`."""
+
+    _sketch = sketches.Mean
+
+
+class MinFn(_NamedSketchFn):
+    """Which value is least? Takes the parameters of `Min` and the options of `SketchFn`."""
+
+    _sketch = sketches.Min
+
+
+class MaxFn(_NamedSketchFn):
+    """Which value is greatest? Takes the parameters of `Max` and the options of `SketchFn`."""
+
+    _sketch = sketches.Max
+
+
+class QuantilesFn(_NamedSketchFn):
+    """What are the percentiles? Takes the parameters of `Quantiles` and the options of `SketchFn`."""
+
+    _sketch = sketches.Quantiles
+
+
 class MorrisCounterFn(_NamedSketchFn):
     """About how many values? Takes the parameters of `MorrisCounter` and the options of `SketchFn`."""
 

@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
+from fractions import Fraction
 
 import networkx as nx
 import numpy as np
@@ -27,6 +28,12 @@ def nearly_all_ids(rng, size):
 def clustered_edges(rng, size):
     """Among six groups of ten vertices."""
     return [(f"v{a}", f"v{a // 10 * 10 + b % 10}") for a, b in rng.integers(0, 60, (size, 2))]
+
+
+def amounts(rng, size):
+    """Floats of both signs and many magnitudes, among small integers."""
+    floats = (rng.lognormal(0, 4, size) * rng.choice([-1, 1, 1], size)).tolist()
+    return [round(number) if rng.random() < 0.3 else number for number in floats]
 
 
 @dataclass(frozen=True)
@@ -93,6 +100,24 @@ def components_hold(answer, counts):
     return answer.exact and answer.value == nx.number_connected_components(graph)
 
 
+def total_holds(divisor):
+    def holds(answer, counts):
+        total = sum(Fraction(value) * count for value, count in counts.items())
+        return answer.exact and answer.value == (float(total / divisor(counts)) if counts else None)
+
+    return holds
+
+
+def quantiles_hold(answer, counts):
+    if not counts:
+        return all(each.value is None for each in answer)
+    truths = np.quantile(list(counts.elements()), [each.item for each in answer], method="inverted_cdf")
+    return all(
+        each.lower <= truth <= each.upper and each.exact == (each.lower == each.upper)
+        for each, truth in zip(answer, truths, strict=True)
+    )
+
+
 # After a hyphen comes the name of a form that other parameters give the same kind.
 SPECIMENS = {
     "distinct": Specimen({"precision": 8}, lambda answer, counts: near(answer, len(counts))),
@@ -103,6 +128,11 @@ SPECIMENS = {
     "top": Specimen({"k": 3, "capacity": 20}, items_hold),
     "majority": Specimen({"capacity": 3}, majority_holds),
     "count": Specimen({}, lambda answer, counts: answer.exact and near(answer, counts.total())),
+    "sum": Specimen({}, total_holds(lambda counts: 1), amounts),
+    "mean": Specimen({}, total_holds(Counter.total), amounts),
+    "min": Specimen({}, lambda answer, counts: answer.value == min(counts, default=None), amounts),
+    "max": Specimen({}, lambda answer, counts: answer.item == max(counts, default=None)),
+    "quantiles": Specimen({"q": [0, 0.1, 0.5, 0.99, 1], "max_bytes": 700}, quantiles_hold, amounts),
     "approx_count": Specimen({"error": 0.2}, lambda answer, counts: near(answer, counts.total())),
     "rough_distinct": Specimen({"confidence": 0.99}, lambda answer, counts: near(answer, len(counts))),
     "moment": Specimen({"p": 3, "capacity": 192}, moment_holds),

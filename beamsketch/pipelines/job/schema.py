@@ -2,6 +2,7 @@
 
 import inspect
 import typing
+from collections.abc import Sequence
 from typing import Any
 
 from pydantic.json_schema import GenerateJsonSchema
@@ -10,7 +11,13 @@ from beamsketch._rows.spec import TYPE_NAMES
 from beamsketch.pipelines.job.model import Job
 from beamsketch.sketches.base import KINDS
 
-_JSON_TYPES = {int: "integer", float: "number", bool: "boolean"}
+_NUMBER = {"type": "number"}
+_JSON_TYPES: dict[Any, Any] = {
+    int: {"type": "integer"},
+    float: _NUMBER,
+    bool: {"type": "boolean"},
+    Sequence[float]: {"anyOf": [_NUMBER, {"type": "array", "items": _NUMBER}]},
+}
 _NAME = {"type": ["string", "number"]}
 
 
@@ -37,7 +44,7 @@ def job_schema() -> dict[str, Any]:
 def _metric(kind: str) -> dict[str, Any]:
     sketch = KINDS[kind]
     parameters = {
-        name: {"type": _JSON_TYPES[(typing.get_args(parameter.annotation) or [parameter.annotation])[0]]}
+        name: _JSON_TYPES[(typing.get_args(parameter.annotation) or [parameter.annotation])[0]]
         for name, parameter in inspect.signature(sketch).parameters.items()
     }
     column = _one_or_more({"type": "array", "items": {"type": "string"}})
