@@ -4,7 +4,7 @@ import abc
 import functools
 import json
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Generic, Literal, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, Generic, Literal, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,10 +13,12 @@ from beamsketch._kernels.jit import I64, U64
 from beamsketch._values.column import Values
 from beamsketch._values.convert import to_values, to_weights
 from beamsketch.sketches import byte_format, display, parameter_checks
+from beamsketch.sketches.decimal_weights import MOST_DECIMALS, scaled_estimate
 from beamsketch.sketches.estimate import Estimate, exactly
 from beamsketch.sketches.exact_counts import NO_KEYS
 
 Answer = TypeVar("Answer", covariant=True)
+_Answer = TypeVar("_Answer")
 _SketchClass = TypeVar("_SketchClass", bound="type[Sketch[Any]]")
 
 KINDS: dict[str, type["Sketch[Any]"]] = {}
@@ -55,6 +57,8 @@ class Sketch(abc.ABC, Generic[Answer]):
     _question: ClassVar[str]
     """One line for the command's help."""
     _takes_deletions: bool = False
+    _weight_decimals = 0
+    """Weights are held in units of 10 to the minus this. Only a job sets it."""
     _reads: ClassVar[Literal["values", "numbers", "ordered"]] = "values"
     """How a job reads cells of text for it: as they stand, as numbers, or as the numbers or times that they
     spell and otherwise as text."""
@@ -145,7 +149,7 @@ class Sketch(abc.ABC, Generic[Answer]):
 
     @property
     def count(self) -> int:
-        """The total weight of the values counted."""
+        """The total weight of the values counted. With a job's two `weight_decimals`, in hundredths."""
         self._flush()
         return self._added - self._removed
 
@@ -197,7 +201,7 @@ class Sketch(abc.ABC, Generic[Answer]):
     def estimate(self) -> Answer:
         """The answer, with its bounds."""
         self._flush()
-        return self._estimate()
+        return self._in_user_units(self._estimate())
 
     def copy(self) -> Self:
         twin = self._blank()
@@ -222,17 +226,29 @@ class Sketch(abc.ABC, Generic[Answer]):
 
     def __str__(self) -> str:
         self._flush()
-        return display.as_lines(repr(self), self.count, self.nulls, self._rows())
+        return display.as_lines(repr(self), self.count, self.nulls, self._in_user_units([*self._rows()]))
 
     def _repr_html_(self) -> str:
         """What a notebook shows."""
         self._flush()
-        return display.as_html(repr(self), self.count, self.nulls, self._rows())
+        return display.as_html(repr(self), self.count, self.nulls, self._in_user_units([*self._rows()]))
 
     # What the rest of the package builds on.
 
     def _arguments(self) -> dict[str, Any]:
-        return {"seed": self._seed, **self._settings()}
+        return {"seed": self._seed, **self._settings(), "weight_decimals": self._weight_decimals or None}
+
+    def _with_weight_decimals(self, decimals: Any) -> Self:
+        """An empty sketch like this one, for weights given in units of 10 to the minus `decimals`."""
+        blank = self._blank()
+        blank._weight_decimals = parameter_checks.whole("weight_decimals", decimals, 0, MOST_DECIMALS)
+        if decimals and self._weight_power is None:
+            raise ValueError(f"{self.kind} takes only whole weights")
+        return blank
+
+    def _in_user_units(self, answer: _Answer) -> _Answer:
+        places = self._weight_decimals * (self._weight_power or 0)
+        return cast(_Answer, scaled_estimate(answer, places)) if places else answer
 
     def _blank(self) -> Self:
         """An empty sketch like this one, at far less cost than the constructor."""
@@ -254,6 +270,10 @@ class Sketch(abc.ABC, Generic[Answer]):
     def _update(self, values: Values, weights: I64) -> None:
         if len(weights) and weights.min() < 0 and not self._takes_deletions:
             raise ValueError(f"{type(self).__name__} ({self.kind}) cannot take a negative weight")
+        if unit := self._weight_decimals and 10**self._weight_decimals:
+            weights = weights if len(weights) else np.ones(len(values), np.int64)
+            self._require_room(int(np.abs(weights).max(initial=0)) * unit)
+            weights = weights * unit
         present = values.present()
         values, weights, _ = drop_uncounted(values, weights, present)
         self._take(values, weights, 0 if present is None else len(present) - int(np.count_nonzero(present)))
@@ -287,7 +307,10 @@ class Sketch(abc.ABC, Generic[Answer]):
     def _require_fit(self, other: "Sketch[Any]") -> None:
         if type(other) is not type(self):
             raise ValueError(f"{self!r} and {other!r} do not fit: they are different kinds of sketch")
-        if self._seed != other._seed or self._settings() != other._settings():
+        if (self._seed, self._weight_decimals) != (
+            other._seed,
+            other._weight_decimals,
+        ) or self._settings() != other._settings():
             theirs = other._arguments()
             for name, value in self._arguments().items():
                 if value != theirs[name] and name not in self._may_differ:
@@ -301,6 +324,8 @@ class Sketch(abc.ABC, Generic[Answer]):
         self._flush()
         totals = byte_format.pack_numbers(self._added, self._removed, self._nulls, self._families)
         header = _header(self.kind, self._seed, *self._stored_settings())
+        if self._weight_decimals:
+            header = b'%b,{"weight_decimals":%d}]' % (header[:-1], self._weight_decimals)
         return byte_format.seal(header, totals + self._write(), deflate_from)
 
 
@@ -369,9 +394,11 @@ def _empty_sketch(header: bytes) -> Sketch[Any]:
         raise ValueError(f"the sketch is of kind {kind!r}, which this release lacks: upgrade beamsketch")
     build: Callable[..., Sketch[Any]] = sketch_class
     names = list(build(**sketch_class._required)._settings())
-    if len(settings) > len(names):
+    notes = settings.pop() if settings and isinstance(settings[-1], dict) else {}
+    if len(settings) > len(names) or notes.keys() - {"weight_decimals"}:
         raise ValueError(f"the {kind} sketch has parameters that this release lacks: upgrade beamsketch")
     try:
-        return build(seed=seed, **dict(zip(names, settings, strict=False)))
+        empty = build(seed=seed, **dict(zip(names, settings, strict=False)))
+        return empty._with_weight_decimals(notes["weight_decimals"]) if notes else empty
     except (ValueError, TypeError) as error:
         raise byte_format.damaged(str(error)) from error
