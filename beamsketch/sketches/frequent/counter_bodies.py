@@ -27,7 +27,7 @@ from beamsketch.sketches.body_steps import (
     write_integers,
     write_number,
 )
-from beamsketch.sketches.exact_counts import table_size
+from beamsketch.sketches.exact_counts import clear_table, place, table_size
 from beamsketch.sketches.frequent.item_order import is_decodable
 from beamsketch.sketches.frequent.misra_gries import add_counters, are_possible, room_for
 
@@ -221,16 +221,20 @@ def _most_counters(offsets: I64, sources: I64, bounds: I64) -> int:
 
 
 @kernel
-def count_sound(data: U8, offsets: I64, capacity: int) -> int:
+def count_sound(data: U8, offsets: I64, capacity: int, seed: int) -> int:
+    """How many bodies in a row `Counters.read_checked` would take."""
     seen, counters = np.empty(capacity, np.int64), np.empty(capacity, np.int64)
-    lengths, tuple_ends = np.empty(capacity, np.int64), np.empty(_MOST_NESTED, np.int64)
+    starts, tuple_ends = np.empty(capacity + 1, np.int64), np.empty(_MOST_NESTED, np.int64)
+    h1, h2 = np.empty(capacity, np.uint64), np.empty(capacity, np.uint64)
+    table, keys = np.empty(table_size(capacity), np.int32), np.empty(capacity, np.uint64)
+    lengths = starts[1:]  # Each is overwritten by the end of its item.
     for state in range(len(offsets) - 1):
         end = offsets[state + 1]
         added, at = check_totals(data, offsets[state], end, False)
         floor, at = check_number(data, at, end, added // (capacity + 1))
         size, at = check_number(data, at, end, capacity)
         tags = check_integers(data, check_integers(data, at, end, size, seen), end, size, counters)
-        at = check_integers(data, tags + size, end, size, lengths)
+        starts[0] = at = check_integers(data, tags + size, end, size, lengths)
         if at > end:
             return state
         for i in range(size):
@@ -238,8 +242,14 @@ def count_sound(data: U8, offsets: I64, capacity: int) -> int:
                 return state
             if not is_decodable(data, signed(data[tags + i]), at, at + lengths[i], tuple_ends):
                 return state
-            at += lengths[i]
+            starts[i + 1] = at = at + lengths[i]
             counters[i] += seen[i] - floor
         if at != end or not are_possible(counters[:size], seen[:size], floor, added):
             return state
+        if size > 1:
+            _hash_payloads(data[tags : tags + size], starts, data, seed, h1, h2)
+            mask = clear_table(table, size)
+            for i in range(size):
+                if place(table, mask, keys, i, h1[i] ^ h2[i]) != i:  # The item is listed twice.
+                    return state
     return len(offsets) - 1

@@ -1,98 +1,114 @@
-"""The state that `HeavyHitters` and `Majority` share: mergeable Misra-Gries counters.
+"""The state that `HeavyHitters` and `Majority` share: one set of `Counters` for each sign of weight.
 
-See Misra and Gries, "Finding Repeated Elements" (1982), and Agarwal and others, "Mergeable Summaries" (2012).
-When more than `capacity` values have a counter, the next largest counter is subtracted from all, and added to
-`floor`. Each subtraction takes that much from at least capacity + 1 values, so `floor` is at most the count
-over capacity + 1. A value occurred at most counter + floor times. Beside each counter is the weight `seen`
-since the value last got one: a certain lower bound, and for a frequent value usually the exact count.
+A value's count is what was added less what was removed. Each of the two has certain bounds whatever the order
+of the rows, and so has their difference. One summary that decremented its counters would have none, since a
+deletion may come before its insertion, or to another shard. Only the values with a counter for what was added
+can be in an answer. Any other has a count of at most the floor of those counters.
 """
 
 import abc
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from beamsketch._kernels.jit import I64, U64
-from beamsketch._values.column import NO_ENTRIES, Entries, Values
+from beamsketch._values.column import Values
 from beamsketch._values.encoding import sort_key
 from beamsketch.sketches import byte_format, parameter_checks
-from beamsketch.sketches.base import Answer, Sketch
-from beamsketch.sketches.estimate import ItemEstimate
-from beamsketch.sketches.exact_counts import NO_COUNTS, NO_KEYS
-from beamsketch.sketches.frequent.misra_gries import are_possible, misra_gries
+from beamsketch.sketches.base import MAX_WEIGHT, Answer, CostAndAccuracy, Sketch
+from beamsketch.sketches.exact_counts import NO_KEYS
+from beamsketch.sketches.frequent.counters import NO_COUNTERS, Counters
 
 MAX_CAPACITY = 1_000_000
+OUT_OF_REACH = MAX_WEIGHT
+"""The count that a value needs for any share of a total that is zero or less."""
 
 
 class CounterSketch(Sketch[Answer]):
     merge_grade = "bounded"
+    _weight_power = 1
 
-    def __init__(self, capacity: int, seed: int) -> None:
+    def __init__(self, capacity: int, deletions: bool, seed: int) -> None:
         self._capacity = parameter_checks.whole("capacity", capacity, 1, MAX_CAPACITY)
+        if not isinstance(deletions, bool):
+            raise ValueError(f"deletions must be true or false, not {deletions!r}")
+        self._takes_deletions = deletions
         super().__init__(seed)
 
     @property
     def capacity(self) -> int:
         return self._capacity
 
+    def _settings(self) -> dict[str, Any]:
+        # None stays out of `repr`, which is in the labels of Beam steps and so in savepoints.
+        return {"capacity": self._capacity, "deletions": self._takes_deletions or None}
+
+    def _stored_settings(self) -> list[Any]:
+        settings = super()._stored_settings()
+        return settings if self._takes_deletions else settings[:-1]
+
+    def _resized(self, capacity: int, *, deletions: bool) -> Self:
+        """An empty sketch that asks the same question."""
+        blank = self._blank()
+        blank._capacity, blank._takes_deletions = capacity, deletions
+        return blank
+
     def _clear(self) -> None:
-        # These arrays are replaced and never changed, so sketches may share them.
-        self._items, self._keys = NO_ENTRIES, NO_KEYS
-        self._counters = self._seen = NO_COUNTS
-        self._floor = 0
+        self._plus = self._minus = NO_COUNTERS
 
     def _absorb(self, values: Values, weights: I64) -> None:
-        self._count(values.fingerprints(self._seed), weights, weights, values.entries, values.picks)
+        if self._takes_deletions and len(removed := np.flatnonzero(weights < 0)):
+            added = np.flatnonzero(weights > 0)
+            self._minus = self._minus.with_rows(
+                values.take(removed), -weights[removed], self._seed, self._capacity
+            )
+            values, weights = values.take(added), weights[added]
+        if len(values):
+            self._plus = self._plus.with_rows(values, weights, self._seed, self._capacity)
 
     def _merge(self, other: Self) -> None:
-        self._floor += other._floor
-        self._count(other._keys, other._counters, other._seen, other._items, None)
+        self._plus = self._plus.merged(other._plus, self._capacity)
+        if other._minus is not NO_COUNTERS:
+            self._minus = self._minus.merged(other._minus, self._capacity)
 
-    def _count(self, keys: U64, counters: I64, seen: I64, items: Entries, picks: I64 | None) -> None:
-        self._keys, self._counters, self._seen, origins, subtracted = misra_gries(
-            self._keys,
-            self._counters,
-            self._seen,
-            keys,
-            counters,
-            seen,
-            NO_COUNTS if picks is None else picks,
-            self._capacity,
-        )
-        self._floor += subtracted
-        self._items = self._items.gather(origins, items)
+    def _bounds(self) -> tuple[I64, I64]:
+        """The least and the greatest count of each value in `_plus`."""
+        plus = self._plus
+        if self._minus is NO_COUNTERS:
+            return plus.seen, plus.uppers
+        least_removed, most_removed = self._minus.bounds_of(plus.keys)
+        return plus.seen - most_removed, plus.uppers - least_removed
 
     @abc.abstractmethod
-    def _contenders(self) -> NDArray[np.bool_]:
-        """Which counters could be in the answer, were their counts known exactly."""
+    def _threshold(self, lowers: I64) -> int:
+        """The count that a value needs, as far as is known, to be in the answer. It is at least 1."""
+
+    def _contenders(self) -> tuple[I64, I64, I64]:
+        """The positions and the bounds of the counters that could be in the answer."""
+        lowers, uppers = self._bounds()
+        positions = np.flatnonzero(uppers >= self._threshold(lowers))
+        return positions, lowers[positions], uppers[positions]
 
     def _recount_candidates(self) -> U64:
-        chosen = self._contenders()
-        return self._keys[chosen] if (self._uppers() != self._seen)[chosen].any() else NO_KEYS
+        positions, lowers, uppers = self._contenders()
+        return self._plus.keys[positions] if (lowers != uppers).any() else NO_KEYS
 
     def _recounted(self, counts: I64) -> Self:
-        positions = np.flatnonzero(self._contenders())
-        if np.any((counts < self._seen[positions]) | (counts > self._uppers()[positions])):
+        positions, lowers, uppers = self._contenders()
+        if np.any((counts < lowers) | (counts > uppers)):
             raise ValueError("the second pass found other counts than the first")
-        exact = self.copy()
-        exact._items, exact._keys = self._items.gather(positions), self._keys[positions]
-        exact._counters, exact._seen, exact._floor = counts, counts, 0
+        exact, (items, keys, _, _, floor) = self.copy(), self._plus
+        exact._plus = Counters(items.gather(positions), keys[positions], counts - floor, counts, floor)
+        exact._minus = NO_COUNTERS
         return exact
 
-    def _uppers(self) -> I64:
-        return self._counters + self._floor
-
-    def _ranked(self, chosen: NDArray[np.bool_], most: int | None = None) -> list[ItemEstimate]:
-        """The estimates of the chosen counters, largest first and ties by item."""
-        positions = np.flatnonzero(chosen)
-        items = self._items.gather(positions).decode()
-        lowers, uppers = self._seen[positions].tolist(), self._uppers()[positions].tolist()
-        order = sorted(range(len(items)), key=lambda i: (-lowers[i], sort_key(items[i])))
-        return [
-            ItemEstimate(lowers[i], lowers[i], uppers[i], lowers[i] == uppers[i], items[i])
-            for i in order[:most]
-        ]
+    def _ranked(self, positions: I64, lowers: I64, most: int | None) -> list[tuple[int, Any]]:
+        """Up to `most` of the positions, each with its item: the largest lower bound first, ties by item."""
+        if most is not None and len(positions) > most:
+            positions = positions[lowers[positions] >= np.sort(lowers[positions])[-most]]
+        items, counts = self._plus.items.gather(positions).decode(), lowers[positions].tolist()
+        order = sorted(range(len(items)), key=lambda i: (-counts[i], sort_key(items[i])))
+        return [(int(positions[i]), items[i]) for i in order[:most]]
 
     def _exact_limit(self) -> int:
         return self._capacity
@@ -107,28 +123,31 @@ class CounterSketch(Sketch[Answer]):
         items.sort(key=counts.__getitem__, reverse=True)
         return items
 
+    def _cost(self, answer: str) -> CostAndAccuracy:
+        counters = self._capacity * (1 + self._takes_deletions)
+        return CostAndAccuracy(33 * counters, answer, f"up to {counters:,} items")
+
     def _write(self) -> bytes:
-        unseen = self._uppers() - self._seen
-        head = byte_format.pack_numbers(self._floor, len(self._keys))
-        return (
-            head
-            + byte_format.pack_integers(self._seen)
-            + byte_format.pack_integers(unseen)
-            + byte_format.pack_entries(self._items)
-        )
+        plus = self._plus.write()
+        if not self._takes_deletions:
+            return plus
+        return byte_format.pack_numbers(len(plus)) + plus + self._minus.write()
 
     def _read(self, reader: byte_format.Reader) -> None:
-        self._floor = reader.number(self._added // (self._capacity + 1))
-        size = reader.number(self._capacity)
-        self._seen, unseen = reader.integers(size), reader.integers(size)
-        self._counters = self._seen + unseen - self._floor
-        self._items = reader.entries(size)
-        if not size:  # Beam pickles an empty sketch with each DoFn, which should not have to load a kernel.
+        if not self._takes_deletions:
+            self._plus = Counters.read_checked(reader, self._seed, self._capacity, self._added)
             return
-        h1, h2 = self._items.slice(0, size).hashes(self._seed)  # A slice, so that no hash is cached.
-        self._keys = h1 ^ h2
-        if not are_possible(self._counters, self._seen, self._floor, self._added):
-            raise byte_format.damaged("its counters contradict its total")
+        first = byte_format.Reader(reader.array(np.uint8, reader.number()).tobytes())
+        self._plus = Counters.read_checked(first, self._seed, self._capacity, self._added)
+        first.finish()
+        self._minus = Counters.read_checked(reader, self._seed, self._capacity, self._removed)
+
+    def _with_net_counts(self, body: bytes) -> Self:
+        """A sketch, good only for its estimate, from a body that `CounterTable._net_bodies` gave."""
+        sketch, reader = self._blank(), byte_format.Reader(body)
+        sketch._added, sketch._removed, sketch._nulls, sketch._families = (reader.number() for _ in range(4))
+        sketch._plus = Counters.read(reader, self._seed, self._capacity, MAX_WEIGHT)
+        return sketch
 
     def _state_bytes(self) -> int:
-        return 33 * len(self._keys) + len(self._items.data)
+        return self._plus.nbytes + self._minus.nbytes

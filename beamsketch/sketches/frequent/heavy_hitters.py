@@ -4,8 +4,9 @@ Mergeable Misra-Gries counters, with weights.
 
 Guarantee: each count comes with certain bounds, at most count / (capacity + 1) apart, and every value more
 frequent than that is held. Exact while the distinct values fit the capacity.
-Size: 33 bytes and the value itself for each counter in use.
-Merge grade: bounded.
+With deletions, the weight added plus the weight removed takes the place of the count in that guarantee.
+Size: 33 bytes and the value itself for each counter in use. Deletions have `capacity` counters of their own.
+Merge grade: bounded. Weights may be negative with `deletions`.
 """
 
 import functools
@@ -14,13 +15,13 @@ from fractions import Fraction
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from beamsketch._kernels.jit import I64
 from beamsketch._values.murmur import DEFAULT_SEED
 from beamsketch.sketches import parameter_checks
 from beamsketch.sketches.base import CostAndAccuracy, register
-from beamsketch.sketches.estimate import ItemEstimate, exact_items
-from beamsketch.sketches.frequent.counter_sketch import MAX_CAPACITY, CounterSketch
+from beamsketch.sketches.estimate import ItemEstimate, exact_items, listed_item
+from beamsketch.sketches.frequent.counter_sketch import MAX_CAPACITY, OUT_OF_REACH, CounterSketch
 
 
 @register
@@ -29,7 +30,13 @@ class HeavyHitters(CounterSketch[list[ItemEstimate]]):
 
     With `share`, none is missed; one whose bounds straddle the share is listed too. The default `capacity`
     is ten times `k`, or 10 / `share`, and at least 1,024. An estimate's `value` is its lower bound: the
-    weight that was seen for certain.
+    weight that was seen for certain. Its `verdict` is "yes" if it certainly has the share, or if no value
+    outside the list can have a higher count, and else "unknown".
+
+    With `deletions`, a count is the sum of a value's weights, and only a value whose count may be positive is
+    listed. The share is of the sum of all weights, and no value has a share of a sum that is zero or less. If
+    the list has room for a value that the sketch no longer holds, it ends with an estimate whose `item` is
+    None, whose verdict is "unknown", and whose `upper` is the most that such a value can have.
     """
 
     kind = "top"
@@ -42,6 +49,7 @@ class HeavyHitters(CounterSketch[list[ItemEstimate]]):
         *,
         share: float | None = None,
         capacity: int | None = None,
+        deletions: bool = False,
         seed: int = DEFAULT_SEED,
     ) -> None:
         if k is not None and share is not None:
@@ -53,30 +61,38 @@ class HeavyHitters(CounterSketch[list[ItemEstimate]]):
         else:
             self._k = None
             needed, purpose = math.floor(1 / _as_written(self._share)), f"share={self._share}"
-        super().__init__(min(max(10 * needed, 1024), MAX_CAPACITY) if capacity is None else capacity, seed)
+        default = min(max(10 * needed, 1024), MAX_CAPACITY)
+        super().__init__(default if capacity is None else capacity, deletions, seed)
         if self._capacity < needed:
             raise ValueError(f"{purpose} needs a capacity of at least {needed:,}, not {self._capacity:,}")
 
     def _settings(self) -> dict[str, Any]:
-        return {"k": self._k, "share": self._share, "capacity": self._capacity}
+        return {"k": self._k, "share": self._share, **super()._settings()}
 
-    def _threshold(self) -> int:
-        """The count that a value needs, as far as is known, to be in the answer."""
+    def _threshold(self, lowers: I64) -> int:
         if self._share is not None:
-            return _least_count(self._share, self._added)
-        return int(np.sort(self._seen)[-self._k]) if self._k and len(self._seen) > self._k else 0
-
-    def _contenders(self) -> NDArray[np.bool_]:
-        return self._uppers() >= self._threshold()
+            return _least_count(self._share, self._added - self._removed)
+        return max(int(np.sort(lowers)[-self._k]), 1) if self._k and len(lowers) >= self._k else 1
 
     def _promise(self) -> CostAndAccuracy:
         slack = 100 / (self._capacity + 1)
-        answer = f"exact up to {self._capacity:,} values, then certain to {slack:.2g}% of the total"
-        return CostAndAccuracy(33 * self._capacity, answer, f"up to {self._capacity:,} items")
+        whole = "all weight added and removed" if self._takes_deletions else "the total"
+        return self._cost(f"exact up to {self._capacity:,} values, then certain to {slack:.2g}% of {whole}")
 
     def _estimate(self) -> list[ItemEstimate]:
-        chosen = self._contenders() if self._k is None else self._seen >= self._threshold()
-        return self._ranked(chosen, self._k)
+        (lowers, uppers), floor = self._bounds(), self._plus.floor
+        needed = 1 if self._share is None else self._threshold(lowers)
+        listed = self._ranked(np.flatnonzero(uppers >= needed), lowers, self._k)
+        enough = needed
+        if self._share is None:
+            enough = int(np.delete(uppers, [at for at, _ in listed]).max(initial=max(floor, 1)))
+        answer = [
+            listed_item(item, int(lowers[at]), int(uppers[at]), is_proven=int(lowers[at]) >= enough)
+            for at, item in listed
+        ]
+        if floor >= needed and len(answer) != self._k:
+            answer.append(listed_item(None, 0, floor, is_proven=False))
+        return answer
 
     def _estimate_from_counts(self, counts: dict[Any, int]) -> list[ItemEstimate]:
         items = self._most_frequent_first(counts)[: self._k]
@@ -88,6 +104,8 @@ class HeavyHitters(CounterSketch[list[ItemEstimate]]):
 
 def _least_count(share: float, total: int) -> int:
     """The ceiling of share * total, without rounding."""
+    if total <= 0:
+        return OUT_OF_REACH
     fraction = _as_written(share)
     return -(-fraction.numerator * total // fraction.denominator)
 

@@ -5,58 +5,69 @@ Fast Majority Vote Algorithm" (1991).
 
 Guarantee: if a value has the majority, it is the item. A verdict of yes or no is never wrong. The verdict
 can be unknown only when the item's share is within 1 / (capacity + 1) of a half. Exactly half is no majority.
-Size: 33 bytes and the value itself for each counter in use.
-Merge grade: bounded.
+With deletions the verdict is still never wrong, but that margin is a share of the weight added plus the
+weight removed, and under an unknown verdict the majority may be another value than the item.
+Size: 33 bytes and the value itself for each counter in use. Deletions have `capacity` counters of their own.
+Merge grade: bounded. Weights may be negative with `deletions`.
 """
 
 from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
+from beamsketch._kernels.jit import I64
 from beamsketch._values.murmur import DEFAULT_SEED
 from beamsketch.sketches.base import CostAndAccuracy, register
 from beamsketch.sketches.estimate import MajorityEstimate
-from beamsketch.sketches.frequent.counter_sketch import CounterSketch
-
-_NO_VALUES = MajorityEstimate(0, 0, 0, True, None, "no")
+from beamsketch.sketches.frequent.counter_sketch import OUT_OF_REACH, CounterSketch
 
 
 @register
 class Majority(CounterSketch[MajorityEstimate]):
-    """The best candidate for the majority, its count, and a verdict of "yes", "no" or "unknown"."""
+    """The best candidate for the majority, its count, and a verdict of "yes", "no" or "unknown".
+
+    With `deletions`, a count is the sum of a value's weights, and the majority is more than half of the sum
+    of all weights. A sum that is zero or less has none. Where some counts are negative, several values can
+    have more than half, and the item is the one with the most.
+    """
 
     kind = "majority"
     _question = "Does one value have more than half?"
 
-    def __init__(self, capacity: int = 256, *, seed: int = DEFAULT_SEED) -> None:
-        super().__init__(capacity, seed)
+    def __init__(self, capacity: int = 256, *, deletions: bool = False, seed: int = DEFAULT_SEED) -> None:
+        super().__init__(capacity, deletions, seed)
 
-    def _settings(self) -> dict[str, Any]:
-        return {"capacity": self._capacity}
-
-    def _contenders(self) -> NDArray[np.bool_]:
-        return self._uppers() >= int(self._seen.max(initial=0))
+    def _threshold(self, lowers: I64) -> int:
+        return int(lowers.max(initial=1))
 
     def _promise(self) -> CostAndAccuracy:
-        answer = f"never wrong; unknown only within {100 / (self._capacity + 1):.2g}% of a half"
-        return CostAndAccuracy(33 * self._capacity, answer, f"up to {self._capacity:,} items")
+        margin = f"{100 / (self._capacity + 1):.2g}%"
+        if self._takes_deletions:
+            margin = f"({margin} of all weight added and removed)"
+        return self._cost(f"never wrong; unknown only within {margin} of a half")
 
     def _estimate(self) -> MajorityEstimate:
-        if not len(self._seen):
-            return _NO_VALUES
-        possible = self._uppers() > self._added // 2  # True for at most one value.
-        (best,) = self._ranked(possible if possible.any() else self._seen == self._seen.max(), 1)
-        return _with_verdict(best.item, best.lower, best.upper, self._added)
+        (lowers, uppers), floor = self._bounds(), self._plus.floor
+        needed = _more_than_half(self._added - self._removed)
+        # Unless some counts are negative, at most one value can reach what is needed.
+        positions = np.flatnonzero(uppers >= (needed if uppers.max(initial=0) >= needed else 1))
+        if not len(positions):
+            return _with_verdict(None, 0, floor, floor, needed)
+        ((at, item),) = self._ranked(positions, lowers, 1)
+        return _with_verdict(item, int(lowers[at]), int(uppers[at]), floor, needed)
 
     def _estimate_from_counts(self, counts: dict[Any, int]) -> MajorityEstimate:
-        if not counts:
-            return _NO_VALUES
-        item = self._most_frequent_first(counts)[0]
-        return _with_verdict(item, counts[item], counts[item], sum(counts.values()))
+        item = self._most_frequent_first(counts)[0] if counts else None
+        count = counts.get(item, 0)
+        return _with_verdict(item, count, count, 0, _more_than_half(sum(counts.values())))
 
 
-def _with_verdict(item: Any, lower: float, upper: float, total: int) -> MajorityEstimate:
+def _more_than_half(total: int) -> int:
+    return total // 2 + 1 if total > 0 else OUT_OF_REACH
+
+
+def _with_verdict(item: Any, lower: int, upper: int, floor: int, needed: int) -> MajorityEstimate:
+    """`floor` is the most that a value without a counter can have."""
     verdict: Literal["yes", "no", "unknown"]
-    verdict = "yes" if 2 * lower > total else "unknown" if 2 * upper > total else "no"
+    verdict = "yes" if lower >= needed else "unknown" if max(upper, floor) >= needed else "no"
     return MajorityEstimate(lower, lower, upper, lower == upper, item, verdict)

@@ -24,6 +24,8 @@ def rank_counters(
     most: int,
     thresholds: I64,
     or_any: bool,
+    floors: MutI64,
+    rivals: MutI64,
     chosen_bounds: MutI64,
     lowers: MutI64,
     uppers: MutI64,
@@ -33,8 +35,12 @@ def rank_counters(
 ) -> bool:
     """Up to `most` counters whose upper bound reaches the state's threshold: largest first, ties by item.
 
-    With `or_any`, the threshold is dropped where no counter reaches it. A state without a chosen counter
-    gets one of zero, with no item. Returns False if `compare_items` could not decide a tie.
+    The threshold is 1 where none is given, and with `or_any` also where no counter reaches it. A row with no
+    item follows if there is room for a value that has no counter and may reach the threshold. A state that
+    has no other row gets one of zero.
+
+    For each state, `floors` gets the most that a value without a counter can have, and `rivals` the most that
+    any value can have that was not chosen. Returns False if `compare_items` could not decide a tie.
     """
     seen, unseen = np.empty(capacity, np.int64), np.empty(capacity, np.int64)
     starts, heap = np.empty(capacity + 1, np.int64), np.empty(capacity, np.int64)
@@ -42,21 +48,24 @@ def rank_counters(
     columns = lowers, uppers, item_tags, item_offsets, item_data
     row = 0
     for state in range(len(offsets) - 1):
-        _, size, at = read_head(data, offsets[state])
+        floor, size, at = read_head(data, offsets[state])
         tags = read_counters(data, at, size, seen, unseen, starts)
         counters = data, tags, seen, unseen, starts
-        threshold = thresholds[state] if len(thresholds) else 0
+        threshold = thresholds[state] if len(thresholds) else 1
         if or_any and _highest_upper(seen, unseen, size) < threshold:
-            threshold = 0
+            threshold = 1
         chosen = _select(counters, size, threshold, most, heap, is_undecided)
-        if is_undecided[0]:
-            return False
         for i in range(chosen):
             _write_row(counters, heap[i], columns, row + i)
-        if not chosen:
-            lowers[row], uppers[row], item_tags[row], item_offsets[row + 1] = 0, 0, NULL, item_offsets[row]
-        chosen_bounds[state + 1] = row = row + max(chosen, 1)
-    return True
+            seen[heap[i]] = unseen[heap[i]] = 0
+        row += chosen
+        floors[state], rivals[state] = floor, max(floor, _highest_upper(seen, unseen, size))
+        if not chosen or (chosen < most and floor >= threshold):
+            lowers[row], uppers[row] = 0, floor if floor >= threshold else 0
+            item_tags[row], item_offsets[row + 1] = NULL, item_offsets[row]
+            row += 1
+        chosen_bounds[state + 1] = row
+    return not is_undecided[0]
 
 
 @kernel
@@ -82,10 +91,10 @@ def find_contenders(
     columns = lowers, uppers, item_tags, item_offsets, item_data
     row = 0
     for state in range(len(offsets) - 1):
-        floor, size, at = read_head(data, offsets[state])
-        if floor:
-            tags = read_counters(data, at, size, seen, unseen, starts)
-            threshold = thresholds[state] if len(thresholds) else next_largest(seen, size, most - 1)
+        _, size, at = read_head(data, offsets[state])
+        tags = read_counters(data, at, size, seen, unseen, starts)
+        if unseen[:size].any():
+            threshold = thresholds[state] if len(thresholds) else max(next_largest(seen, size, most - 1), 1)
             inexact = 0
             for i in range(size):
                 inexact += (seen[i] + unseen[i] >= threshold) & (unseen[i] > 0)

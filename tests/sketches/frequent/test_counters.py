@@ -44,9 +44,8 @@ shards = st.lists(st.lists(st.integers(0, 9), max_size=30), max_size=5)
 @given(shards, st.integers(1, 6))
 def test_counters_equal_the_reference(shards, capacity):
     sketch = merged(lambda: HeavyHitters(k=1, capacity=capacity), shards)
-    assert +Counter(dict(zip(sketch._items.decode(), sketch._counters.tolist(), strict=True))) == reference(
-        shards, capacity
-    )
+    held = zip(sketch._plus.items.decode(), sketch._plus.counters.tolist(), strict=True)
+    assert +Counter(dict(held)) == reference(shards, capacity)
 
 
 @pytest.mark.parametrize("seed", range(8))
