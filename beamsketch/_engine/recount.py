@@ -1,137 +1,77 @@
-"""The second pass of `--verify`: exact counts of the few values whose counts the first pass left open."""
+"""The last pass of `--verify`: exact counts of the few values whose counts the sketches left open."""
 
-from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
-from typing import TypeAlias
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from beamsketch._engine.assembly import ranges
-from beamsketch._engine.groups import Grouping, Groups, SortedSpans, group_rows
+from beamsketch._engine.further_pass import Coverage, MetricPass, NamedRequest, PassResult, Request
+from beamsketch._engine.groups import Grouping, Groups
 from beamsketch._engine.labels import label_integers
 from beamsketch._engine.metrics import Metric
-from beamsketch._engine.states import GroupStates, MetricName
-from beamsketch._engine.summary import Summary
-from beamsketch._engine.windows import Given
-from beamsketch._errors import DataError
-from beamsketch._kernels.jit import I64, U64, MutI64, kernel, u64
-from beamsketch._rows.encoded import EncodedRows
-from beamsketch._values.column import offsets_of
-
-CandidatesId: TypeAlias = tuple[str, MetricName]
-"""The name of some states of the first pass, and one of their metrics."""
+from beamsketch._kernels.jit import I64, MutI64, kernel, u64
+from beamsketch._values.column import Values, offsets_of
+from beamsketch.sketches.table import StateTable
 
 
-@dataclass(frozen=True)
-class RecountCandidates:
-    """Window i needs the counts of the values with `fingerprints[bounds[i]:bounds[i + 1]]`."""
+class Recount(MetricPass):
+    """The details of a request are the fingerprints of its candidates, and how many each window has.
 
-    windows: Groups
-    fingerprints: U64
-    bounds: I64
+    The value of a result has a count for each of those.
+    """
 
+    label = "Recount"
 
-def candidates_of(name: str, states: GroupStates) -> Iterator[tuple[CandidatesId, RecountCandidates]]:
-    for metric, table in states.tables.items():
-        fingerprints, bounds = table.candidates()
-        if len(fingerprints):
-            open_windows = np.flatnonzero(np.diff(bounds))
-            windows = states.groups.take(open_windows)
-            yield (
-                (name, metric),
-                RecountCandidates(windows, fingerprints, np.append(0, bounds[open_windows + 1])),
-            )
-
-
-def with_exact_counts(name: str, states: GroupStates, counts: Mapping[CandidatesId, I64]) -> GroupStates:
-    tables = dict(states.tables)
-    for (_, metric), candidates in candidates_of(name, states):
-        try:
-            found = counts.get((name, metric), np.zeros(len(candidates.fingerprints), np.int64))
-            tables[metric] = tables[metric].recounted(found)
-        except ValueError as error:
-            raise DataError(f"{error}: the input changed during the run") from error
-    return replace(states, tables=tables)
-
-
-class Recount:
-    """Counts the candidates among one worker's rows."""
-
-    def __init__(
-        self, summary: Summary, candidates: Iterable[tuple[CandidatesId, RecountCandidates]]
-    ) -> None:
-        self._summary = summary
-        by_metric: defaultdict[MetricName, dict[CandidatesId, RecountCandidates]] = defaultdict(dict)
-        for (name, metric), some in candidates:
-            by_metric[metric][name, metric] = some
-        self._metrics = [
-            _MetricRecount(metric, by_metric[metric.label])
-            for metric in summary.metrics
-            if metric.label in by_metric
-        ]
-
-    def __bool__(self) -> bool:
-        return bool(self._metrics)
-
-    def add(self, rows: EncodedRows) -> None:
-        if rows.size:
-            keys = [rows.columns[name] for name in self._summary.by]
-            windows = self._summary.windows
-            grouping = group_rows(keys, rows.times, rows.ends, rows.size, windows)
-            for metric in self._metrics:
-                metric.add(rows, grouping, is_one_to_one=windows == Given())
-
-    def counts(self) -> Iterator[tuple[CandidatesId, I64]]:
-        for metric in self._metrics:
-            yield from metric.counts()
-
-
-class _MetricRecount:
-    def __init__(self, metric: Metric, candidates: Mapping[CandidatesId, RecountCandidates]) -> None:
-        parts = candidates.values()
-        self._metric = metric
-        self._sizes = {name: len(some.fingerprints) for name, some in candidates.items()}
-        self._windows = Groups.concat([some.windows for some in parts])
-        self._fingerprints = np.concatenate([some.fingerprints for some in parts])
-        self._bounds = offsets_of(np.concatenate([np.diff(some.bounds) for some in parts]))
+    def __init__(self, metric: Metric, requests: Sequence[NamedRequest]) -> None:
+        super().__init__(metric, requests)
+        fingerprints, lengths = zip(*(each.request.details for each in requests), strict=True)
+        self._fingerprints, self._bounds = np.concatenate(fingerprints), offsets_of(np.concatenate(lengths))
+        self._cuts = np.cumsum([len(each) for each in fingerprints])[:-1]
         self._counts = np.zeros(len(self._fingerprints), np.int64)
 
-    def add(self, rows: EncodedRows, grouping: Grouping, *, is_one_to_one: bool) -> None:
-        """Rows that came in Beam's windows came once for each, so a piece counts only for its own window."""
-        pieces, windows = grouping.groups, self._windows
-        near = np.flatnonzero((windows.ends >= pieces.ends.min()) & (windows.starts <= pieces.starts.max()))
-        if not len(near):
-            return
-        spans = SortedSpans(windows.take(near), pieces)
-        firsts, stops = spans.first_ending_from(pieces.ends), spans.first_starting_from(pieces.starts + 1)
-        if is_one_to_one:
-            firsts = spans.first_starting_from(pieces.starts)
-        near = near[spans.order]
-        wanted, wanted_bounds = ranges(self._bounds[near], self._bounds[near + 1])
-        values = rows.values_for(self._metric.columns)
-        weights = rows.weights if len(rows.weights) else np.ones(rows.size, np.int64)
+    @staticmethod
+    def request(groups: Groups, table: StateTable) -> Request | None:
+        fingerprints, bounds = table.candidates()
+        if not len(fingerprints):
+            return None
+        states = np.flatnonzero(lengths := np.diff(bounds))
+        return Request(groups.take(states), (fingerprints, lengths[states]))
+
+    def add(self, values: Values, weights: I64, pieces: Grouping, coverage: Coverage) -> Iterable[PassResult]:
+        size, windows = len(values), coverage.windows
+        wanted, wanted_bounds = ranges(self._bounds[windows], self._bounds[windows + 1])
+        weights = weights if len(weights) else np.ones(size, np.int64)
         if (present := values.present()) is not None:
             weights = weights * present
         fingerprints = np.concatenate(
-            (values.fingerprints(self._metric.empty._seed), self._fingerprints[wanted])
+            (values.fingerprints(self.metric.empty._seed), self._fingerprints[wanted])
         )
         labels, span = label_integers(fingerprints.view(np.int64))
-        members, counts = grouping.members, np.zeros(len(wanted), np.int64)
+        members, counts = pieces.members, np.zeros(len(wanted), np.int64)
         _count(
             labels[members],
             weights[members],
-            grouping.bounds,
-            wanted_bounds[firsts],
-            wanted_bounds[stops],
-            labels[rows.size :],
+            pieces.bounds,
+            wanted_bounds[coverage.firsts],
+            wanted_bounds[coverage.stops],
+            labels[size:],
             np.zeros(span, np.int64),
             counts,
         )
         self._counts[wanted] += counts
+        return ()
 
-    def counts(self) -> Iterator[tuple[CandidatesId, I64]]:
-        return zip(self._sizes, np.split(self._counts, np.cumsum([*self._sizes.values()])[:-1]), strict=True)
+    def finish(self) -> Iterable[PassResult]:
+        parts = zip(self.names, np.split(self._counts, self._cuts), strict=True)
+        return [PassResult(name, self.metric.label, counts) for name, counts in parts if counts.any()]
+
+    @staticmethod
+    def fold(earlier: I64, later: I64) -> I64:
+        return earlier + later
+
+    @staticmethod
+    def settle(table: StateTable, request: Request, value: I64 | None) -> StateTable:
+        return table.recounted(np.zeros(len(request.details[0]), np.int64) if value is None else value)
 
 
 @kernel

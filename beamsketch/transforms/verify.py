@@ -1,101 +1,150 @@
-"""Reads the input a second time, to make the counts of top values and of majorities exact."""
+"""Reads the input again, to prove top lists and majorities and to make their counts exact."""
 
 import secrets
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import Any
+from itertools import pairwise
+from typing import Any, TypeAlias
 
 import apache_beam as beam
+import numpy as np
 
-from beamsketch._engine.recount import (
-    CandidatesId,
-    Recount,
-    RecountCandidates,
-    candidates_of,
-    with_exact_counts,
+from beamsketch._engine.further_pass import (
+    MetricPass,
+    NamedRequest,
+    PassResult,
+    PassWorker,
+    folded,
+    requests_of,
+    settled,
 )
+from beamsketch._engine.recount import Recount
+from beamsketch._engine.resketch import Resketch
 from beamsketch._engine.result_batches import WindowStates
 from beamsketch._engine.summary import Summary
 from beamsketch._engine.validator import CheckedRows, RowValidator
-from beamsketch._kernels.jit import I64
 from beamsketch._rows.spec import RowSpec
 from beamsketch.transforms.intake import TakeRows
 from beamsketch.transforms.local_shuffle import local_store
 from beamsketch.transforms.shuffle import Carrier
+from beamsketch.transforms.sources import source_of
 from beamsketch.transforms.windowing import into_global_window
 
-_CANDIDATES = "candidates"
+_REQUESTS, _NAMES = "requests", "names"
+_Sent: TypeAlias = tuple[str, tuple[bool, bytes]]
+"""The name of some states, whether the bytes carry the states or their results, and the bytes."""
 
 
 class Verify(beam.PTransform):
-    """Takes the `WindowStates` of the first pass and the rows again, and gives states with exact counts."""
+    """Takes the `WindowStates` of the first pass and its rows, and gives states good only for answers.
+
+    Files are not read for a pass that no window needs.
+    """
 
     def __init__(self, summary: Summary, spec: RowSpec) -> None:
         super().__init__()
         self._summary = summary
         self._spec = spec
 
-    def expand(self, inputs: tuple[Any, Any]) -> Any:
+    def expand(self, inputs: Any) -> Any:
+        states, rows = inputs
+        for kind in (Resketch, Recount):
+            states = (states, rows) | kind.label >> _FurtherPass(kind, self._summary, self._spec)
+        return states
+
+
+class _FurtherPass(beam.PTransform):
+    def __init__(self, kind: type[MetricPass], summary: Summary, spec: RowSpec) -> None:
+        super().__init__()
+        self._kind = kind
+        self._summary = summary
+        self._spec = spec
+
+    def expand(self, inputs: Any) -> Any:
         states, rows = inputs
         carrier = Carrier(local_store(states.pipeline))
-        found = states | "FindCandidates" >> beam.FlatMap(_set_aside, carrier).with_outputs(
-            _CANDIDATES, main="states"
-        )
-        count = _CountCandidates(self._summary, self._spec)
-        counts = (
+        request = beam.FlatMap(_set_aside, self._kind, carrier).with_output_types(_Sent)
+        found = states | "Request" >> request.with_outputs(_REQUESTS, _NAMES, main="states")
+        source = source_of(rows)
+        if source is not None and (again := source.read_again(only_if=found[_NAMES])) is not None:
+            rows = rows.pipeline | "ReadAgain" >> again
+        work = _WorkOnRequests(self._kind, self._summary, self._spec, carrier)
+        work_on_rows = into_global_window(work, self._summary.windows, beam.pvalue.AsIter(found[_REQUESTS]))
+        # The results cannot go straight into the Flatten. FnApiRunner would wait there until every step that
+        # takes `rows` has run, and the next pass is one of those.
+        results = (
             rows
-            | "Recount"
-            >> into_global_window(count, self._summary.windows, beam.pvalue.AsIter(found[_CANDIDATES]))
-            | "SumCounts" >> beam.CombinePerKey(_sum_arrays).with_input_types(tuple[Any, Any])
+            | "Count" >> work_on_rows.with_output_types(tuple[str, bytes])
+            | "GroupResults" >> beam.GroupByKey()
+            | "Fold" >> beam.Map(_fold, self._kind, carrier).with_output_types(_Sent)
         )
-        settle = beam.Map(_settle, carrier, beam.pvalue.AsDict(counts))
-        return found.states | "Settle" >> settle.with_output_types(WindowStates)
+        return (
+            (found.states, results)
+            | beam.Flatten()
+            | "Join" >> beam.GroupByKey()
+            | "Settle" >> beam.Map(_settle, self._kind, carrier).with_output_types(WindowStates)
+        )
 
 
-class _CountCandidates(TakeRows):
-    def __init__(self, summary: Summary, spec: RowSpec) -> None:
+class _WorkOnRequests(TakeRows):
+    def __init__(self, kind: type[MetricPass], summary: Summary, spec: RowSpec, carrier: Carrier) -> None:
         # The first pass has dealt with the bad rows.
         super().__init__(
             summary, spec, RowValidator(summary, spec, is_stream=False, bad_rows="keep"), is_stream=False
         )
+        self._kind = kind
+        self._carrier = carrier
 
     def start_bundle(self) -> None:
         super().start_bundle()
-        self._recount: Recount | None = None
+        self._worker: PassWorker | None = None
 
     def process(  # type: ignore[override]
         self,
         element: Any,
-        candidates: Iterable[tuple[CandidatesId, RecountCandidates]],
+        requests: Iterable[NamedRequest],
         timestamp: Any = beam.DoFn.TimestampParam,
         window: Any = beam.DoFn.WindowParam,
     ) -> Iterator[Any] | None:
-        if self._recount is None:
-            self._recount = Recount(self._summary, candidates)
-        return super().process(element, timestamp, window) if self._recount else None
+        if self._worker is None:
+            self._worker = PassWorker(self._kind, self._summary, requests)
+        return super().process(element, timestamp, window) if self._worker else None
 
     def _use(self, checked: CheckedRows) -> Iterable[Any]:
-        assert self._recount is not None
-        self._recount.add(checked.rows)
-        return ()
+        assert self._worker is not None
+        return map(self._send, self._worker.add(checked.rows))
 
     def _finish(self) -> Iterable[Any]:
-        return self._recount.counts() if self._recount else ()
+        return map(self._send, self._worker.finish()) if self._worker else ()
+
+    def _send(self, result: PassResult) -> tuple[str, bytes]:
+        return result.name, self._carrier.send(result, result.value.nbytes)
 
 
-def _set_aside(windows: Any, carrier: Carrier) -> Iterator[Any]:
-    """The states wait under a name of their own until their candidates have been counted."""
-    name = secrets.token_hex(8)
-    for candidates in candidates_of(name, windows.states):
-        yield beam.pvalue.TaggedOutput(_CANDIDATES, candidates)
-    yield name, carrier.send(windows, windows.states.nbytes)
+def _set_aside(windows: Any, kind: Any, carrier: Carrier) -> Iterator[Any]:
+    """The states wait under a name of their own until their requests have been met.
+
+    `kind` is a subclass of `MetricPass`, which Beam's check of type hints would refuse.
+    """
+    cuts = kind.cuts(windows.states)
+    for start, stop in pairwise(cuts):
+        part = windows if len(cuts) == 2 else windows.take(np.arange(start, stop))
+        name, requests = secrets.token_hex(8), requests_of(kind, part.states)
+        for metric, request in requests.items():
+            yield beam.pvalue.TaggedOutput(_REQUESTS, NamedRequest(name, metric, request))
+        if requests:
+            yield beam.pvalue.TaggedOutput(_NAMES, name)
+        yield name, (True, carrier.send((part, requests), part.states.nbytes))
 
 
-def _sum_arrays(arrays: Iterable[Any]) -> Any:
-    return sum(arrays)
+def _fold(named: Any, kind: Any, carrier: Carrier) -> _Sent:
+    name, results = named
+    values = folded(kind, map(carrier.receive, results))
+    return name, (False, carrier.send(values, sum(value.nbytes for value in values.values())))
 
 
-def _settle(waiting: Any, carrier: Carrier, counts: Mapping[CandidatesId, I64]) -> WindowStates:
-    name, sent = waiting
-    windows: WindowStates = carrier.receive(sent)
-    return replace(windows, states=with_exact_counts(name, windows.states, counts))
+def _settle(named: Any, kind: Any, carrier: Carrier) -> WindowStates:
+    arrived = {are_states: carrier.receive(sent) for are_states, sent in named[1]}
+    windows: WindowStates = arrived[True][0]
+    states = settled(kind, windows.states, arrived[True][1], arrived.get(False, {}))
+    return replace(windows, states=states)
