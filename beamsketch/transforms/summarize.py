@@ -145,11 +145,7 @@ class _FromRows(beam.PTransform):
             if content == "rejects":
                 described(outputs[content], content, description)
             elif content == "results" and self._verify:
-                again = None if source is None else source.read_again()
-                second_pass = rows if again is None else rows.pipeline | "ReadAgain" >> again
-                outputs[content] = present(
-                    (states, second_pass) | Verify(summary, spec), content, description, form
-                )
+                outputs[content] = present((states, rows) | Verify(summary, spec), content, description, form)
             else:
                 outputs[content] = present(states, content, description, form)
         return outputs if self._further else outputs[self._content]
@@ -225,7 +221,7 @@ class Summarize(_FromRows):
         types: columns to cast, each to "text", "int", "float", "decimal", "bool", "time" or "uuid".
         null_values: texts that mean a missing value.
         decimal_mark: "point" or "comma", which settles a weight or a cast such as 1,200.
-        verify: read bounded input again, to make the counts of `top` and `majority` exact.
+        verify: read bounded input again, to prove the answers of `top` and `majority` with exact counts.
         skip_bad_rows: count a row with a bad time, weight or cast in `rows_rejected`, and go on.
         max_rejects: go on past bad rows, but fail beyond this many or a share such as "1%", and if every row
             is bad. The rejects of a `ReadFiles` directly before count too. For bounded input.

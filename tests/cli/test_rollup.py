@@ -167,9 +167,12 @@ def test_results_and_newer_files_are_refused(cli, save):
 
 @pytest.mark.parametrize("folder", sorted(GOLDEN.glob("v*")), ids=lambda folder: folder.name)
 def test_golden_sketch_files_give_the_golden_results(cli, folder):
-    assert cli.rows(f"rollup {folder / 'sketches.parquet'} --window 6h --by site") == read_jsonl(
-        folder / "results.jsonl"
-    )
+    # The golden results are from before top lists had verdicts. All their lists are exact, and so proven.
+    expected = [
+        row | {"verdict": "yes"} if row["metric"] == "top" and row["item"] is not None else row
+        for row in read_jsonl(folder / "results.jsonl")
+    ]
+    assert cli.rows(f"rollup {folder / 'sketches.parquet'} --window 6h --by site") == expected
 
 
 def test_export_for_datasketches(cli, save):

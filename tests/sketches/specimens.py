@@ -127,6 +127,8 @@ SPECIMENS = {
     "f2": Specimen({"error": 0.3}, lambda answer, counts: near(answer, sum(n * n for n in counts.values()))),
     "top": Specimen({"k": 3, "capacity": 20}, items_hold),
     "majority": Specimen({"capacity": 3}, majority_holds),
+    "top-deletions": Specimen({"k": 3, "capacity": 20, "deletions": True}, items_hold),
+    "majority-deletions": Specimen({"capacity": 3, "deletions": True}, majority_holds),
     "count": Specimen({}, lambda answer, counts: answer.exact and near(answer, counts.total())),
     "sum": Specimen({}, total_holds(lambda counts: 1), amounts),
     "mean": Specimen({}, total_holds(Counter.total), amounts),

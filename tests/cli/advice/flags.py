@@ -59,11 +59,12 @@ CASES = [
     ),
     Case(
         "net total, use --by {} --count {}",
-        "run in.csv --top v --weight n",
+        "run in.csv --distinct v --weight n",
         ["run in.csv --by v --count v --weight n"],
         [4, 1],
         SALES,
     ),
+    Case("add --deletions", "run in.csv --top v --weight n", ["--deletions"], [4, 1], SALES),
     Case(
         "add --deletions",
         "run in.csv --components a,b --weight n",
