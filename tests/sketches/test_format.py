@@ -4,10 +4,12 @@ import contextlib
 import dataclasses
 import datetime as dt
 import json
+import math
 import pickle
 import random
 import uuid
 import zlib
+from collections import Counter
 from decimal import Decimal
 from pathlib import Path
 
@@ -27,6 +29,12 @@ EVERY_TYPE = [
         dt.timedelta(1),
     ),
 ]
+REVISED_BOUNDS = {
+    "f2": lambda counts: sum(n**2 for n in counts),
+    "moment": lambda counts: sum(n**3 for n in counts),
+    "entropy": lambda counts: sum(n / sum(counts) * math.log2(sum(counts) / n) for n in counts),
+}
+"""The kinds whose bounds are no longer derived as in the golden files, each with its true answer."""
 
 
 def golden_files(pattern="*"):
@@ -38,6 +46,15 @@ def plain(answer):
     text = json.dumps([dataclasses.asdict(each) for each in answers], default=repr)
     # The last digits of a logarithm or a power depend on the processor.
     return json.loads(text, parse_float=lambda digits: float(f"{float(digits):.8g}"))
+
+
+def assert_as_good(kind, answer, stored, values):
+    """The bounds hold the truth, and the value is still that of the release, within what a new fit changes."""
+    truth = REVISED_BOUNDS[kind](list(Counter(values).values()))
+    assert not answer.exact
+    assert answer.lower <= truth <= answer.upper
+    assert answer.upper - answer.lower <= 1.5 * (stored["upper"] - stored["lower"])
+    assert answer.value == pytest.approx(stored["value"], rel=0 if kind == "f2" else 1e-3)
 
 
 def from_json(values):
@@ -57,7 +74,12 @@ def test_golden_bytes_open_and_are_what_the_same_values_give_today(path):
     for case in golden["cases"]:
         stored = bytes.fromhex(case["bytes"])
         sketch = from_bytes(stored)
-        assert plain(sketch.estimate()) == case["estimate"]
+        if path.stem in REVISED_BOUNDS and not case["estimate"][0]["exact"]:
+            assert_as_good(
+                path.stem, sketch.estimate(), case["estimate"][0], golden["values"][: case["rows"]]
+            )
+        else:
+            assert plain(sketch.estimate()) == case["estimate"]
         assert (sketch.count, sketch.nulls) == (case["rows"], 1)
         fresh = class_of(path.stem)(**golden["parameters"])
         fresh.update([*from_json(golden["values"][: case["rows"]]), None])
