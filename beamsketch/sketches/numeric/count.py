@@ -24,6 +24,7 @@ class Count(Sketch[Estimate]):
     _question = "How many values? With --weight, their total weight."
     _takes_deletions = True
     _compares_values = False
+    _weight_power = 1
 
     def __init__(self, *, seed: int = DEFAULT_SEED) -> None:
         super().__init__(seed)
