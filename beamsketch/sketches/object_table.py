@@ -78,6 +78,9 @@ class ObjectTable(StateTable):
             families |= state._families
         return families
 
+    def asking(self, like: Sketch[Any]) -> "ObjectTable":
+        return ObjectTable(self.empty._asking(like), (state._asking(like) for state in self._states))
+
     def answers(self) -> Answers:
         rows_of_each = [state._rows() for state in self._states]
         rows = [row for rows in rows_of_each for row in rows]

@@ -138,6 +138,10 @@ class PackedTable(StateTable):
     def families(self) -> int:
         return self.bodies.families()
 
+    def asking(self, like: Sketch[Any]) -> Self:
+        empty = self.empty._asking(like)
+        return self if empty is self.empty else type(self)(empty, self.bodies)
+
     def to_stored(self, *, compress: bool = True) -> pa.LargeBinaryArray:
         header, _ = byte_format.unseal(self.empty.to_bytes())
         return binary_array(*envelopes.seal_each(header, self._sorted(), compress=compress))

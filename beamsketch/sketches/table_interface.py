@@ -115,6 +115,10 @@ class StateTable(abc.ABC):
         """The families of values (numbers, text and so on) that any of the states has counted, as bits."""
 
     @abc.abstractmethod
+    def asking(self, like: Sketch[Any]) -> "StateTable":
+        """The same states, with the parameters of `like` that only choose what is answered, such as `q`."""
+
+    @abc.abstractmethod
     def answers(self) -> Answers: ...
 
     @abc.abstractmethod

@@ -49,7 +49,7 @@ def plain(answer):
 
 
 def assert_as_good(kind, answer, stored, values):
-    """The bounds hold the truth, and the value is still that of the release, within what a new fit changes."""
+    """The bounds hold the truth, and the value is that of the release, within what a new fit changes."""
     truth = REVISED_BOUNDS[kind](list(Counter(values).values()))
     assert not answer.exact
     assert answer.lower <= truth <= answer.upper
