@@ -46,6 +46,9 @@ class Answers:
 
     They are integers or decimals. A decimal such as 19.99, which is how its float is spelt, is not listed.
     """
+    unproven: dict[int, int | None] = field(default_factory=dict)
+    """For the last row of each top list that has a verdict of unknown: a capacity that would settle it, which
+    may be beyond the limit. None if the capacity is at the limit already."""
 
     def set_numbers(self, row: int, estimate: Estimate, *, keeps_infinity: bool = False) -> None:
         """Writes an estimate of any size. One beyond the range of floats is null.
