@@ -13,6 +13,13 @@ from beamsketch.cli.process import load_beam
 @click.argument("paths", nargs=-1, required=True, metavar="SKETCHES...")
 @shared.group_flags
 @click.option("--metric", multiple=True, metavar="NAME[:COLUMN]", help="Keep only this metric.")
+@click.option(
+    "--q",
+    multiple=True,
+    callback=shared.numbers,
+    metavar="X,Y",
+    help="The quantiles, by default the stored ones.",
+)
 @shared.output_flags
 @click.pass_obj
 def rollup(invocation: Invocation, /, **flags: Any) -> None:
@@ -47,6 +54,7 @@ def settings_of(flags: dict[str, Any], invocation: Invocation) -> dict[str, Any]
         "timezone": flags["timezone"],
         "by": shared.names(flags["by"]),
         "metrics": flags["metric"],
+        "q": flags.get("q"),
         **shared.outputs_of(flags, invocation, {}),
     }
     return overlay({}, given)

@@ -20,7 +20,7 @@ from beamsketch.connectors.progress import ProgressReporter
 from beamsketch.pipelines.job.model import Rollup
 from beamsketch.pipelines.launch.runners import Engine
 from beamsketch.pipelines.outputs import bounded_sinks
-from beamsketch.sketches import Sketch
+from beamsketch.sketches import Quantiles, Sketch
 from beamsketch.transforms import ExtractEstimates, MergeSketches
 
 
@@ -97,6 +97,7 @@ def _describe(files: Sequence[SketchFile], job: Rollup, only: type[Sketch[Any]] 
             )
     origins = tuple(sorted({origin for file in files for origin in file.description.origins}))
     metrics = _common_metrics(files, job.metrics, only)
+    metrics = _asking_quantiles(metrics, job.q) if job.q else metrics
     sliding = next(filter(None, (file.description.sliding for file in files)), None)
     compared = {*by, *(name for _, column in metrics for name in (column, *column.split(",")))}
     types: dict[str, set[str]] = {}
@@ -107,6 +108,18 @@ def _describe(files: Sequence[SketchFile], job: Rollup, only: type[Sketch[Any]] 
     known = {name: sorted(held) for name, held in sorted(types.items())}
     definitions = {label: first.definitions[label] for label in metrics if label in first.definitions}
     return Description(by, metrics, first.weight, sliding, origins, types=known, definitions=definitions)
+
+
+def _asking_quantiles(
+    metrics: dict[tuple[str, str], Sketch[Any]], q: Sequence[float]
+) -> dict[tuple[str, str], Sketch[Any]]:
+    if not any(isinstance(empty, Quantiles) for empty in metrics.values()):
+        raise UsageError("q would have no effect: none of the metrics is of kind quantiles")
+    try:
+        like = Quantiles(q)
+    except ValueError as error:
+        raise UsageError(str(error)) from error
+    return {label: empty._asking(like) for label, empty in metrics.items()}
 
 
 def _common_metrics(

@@ -217,6 +217,8 @@ class Rollup(OutputSettings):
     by: OneOrMore[str] = ()
     metrics: OneOrMore[str] = ()
     """The names of the metrics to keep. If it is empty, all are kept."""
+    q: OneOrMore[float] = ()
+    """The quantiles to answer. If it is empty, they are those that the sketches were stored with."""
 
 
 class Overlap(Rollup):
