@@ -5,18 +5,17 @@ the highest rank of each slot, in 4, 6 or 8 bits.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from beamsketch._kernels.intrinsics import store_word
-from beamsketch._kernels.jit import MutI64, MutU8, inline, kernel
+from beamsketch._kernels.jit import U8, MutI64, MutU8, inline, kernel, signed, u64
 
 SEED = 9001
 MIN_PRECISION, MAX_PRECISION = 4, 21
 
-_VERSION, _FAMILY = 1, 7
+FAMILY, _VERSION = 7, 1
 _LIST, _SET, _HLL = range(3)
 _HEADER_WORDS = 2, 3, 10  # For each mode, in words of 32 bits.
 RANKS_AT = 4 * _HEADER_WORDS[_HLL]  # Of 4 bytes each.
@@ -26,6 +25,24 @@ _MOST_LISTED = 7  # DataSketches turns its list into a set at the eighth coupon.
 _SLOT_BITS = 26
 _EXCEPTION = 15  # In HLL_4, this value means that the slot's rank is in a separate table of exceptions.
 _MAX_RANK = 63  # A rank has 6 bits.
+_UNKNOWN_RANK = 255
+
+_DAMAGED = "the DataSketches HLL sketch is damaged: "
+FAULTS = (
+    "",
+    "these bytes are not a DataSketches HLL sketch",
+    "the DataSketches HLL sketch has another serial version than 1, the only one that can be read",
+    _DAMAGED + "it is cut off",
+    _DAMAGED + "its header is impossible",
+    _DAMAGED + "its count and its flags disagree",
+    _DAMAGED + "its table does not hold what its header says",
+    _DAMAGED + "its exceptions do not match its registers",
+    _DAMAGED + "a register is out of range",
+)
+_SOUND, _OTHER_FAMILY, _OTHER_VERSION, _CUT_OFF, _BAD_HEADER, _BAD_FLAGS = range(6)
+_BAD_TABLE, _BAD_EXCEPTIONS, _BAD_RANK = range(6, 9)
+HAS_RANKS = -1
+"""In place of a number of coupons."""
 
 
 @dataclass(frozen=True)
@@ -105,29 +122,46 @@ def finish_ranks(precision: int, estimate: float, out: MutU8, at: int) -> int:
 
 
 def read(data: bytes) -> Hll:
-    """Raises ValueError for anything but a whole sketch. Every size is checked against the data."""
+    """Raises ValueError for anything but a whole sketch."""
+    ranks = np.empty(1 << MAX_PRECISION, np.uint8)
+    fault, precision, count, start, end = read_sketch(np.frombuffer(data, np.uint8), ranks)
+    if fault:
+        raise ValueError(FAULTS[fault])
+    if count == HAS_RANKS:
+        return Hll(precision, np.empty(0, np.uint32), ranks[: 1 << precision].copy())
+    table = np.frombuffer(data[start:end], "<u4")
+    return Hll(precision, table[table != 0].astype(np.uint32))
+
+
+@kernel
+def read_sketch(data: U8, ranks: MutU8) -> tuple[int, int, int, int, int]:
+    """Its position in `FAULTS`, its precision, its number of coupons, and where their table begins and ends.
+
+    The table has zeros in its free places. A sketch that `HAS_RANKS` leaves them in `ranks`, which must have
+    room for its precision. Every size is checked against the data.
+    """
     if len(data) < 8:
-        raise _damaged("it is cut off")
-    words, version, family, precision, table_bits, flags, count, form = data[:8]
-    if family != _FAMILY:
-        raise ValueError(
-            "these bytes are not a DataSketches HLL sketch; Theta and CPC sketches cannot be read"
-        )
-    if version != _VERSION:
-        raise ValueError(f"the DataSketches HLL sketch has serial version {version}, and only 1 can be read")
-    mode, width = form & 3, form >> 2
-    is_known = mode <= _HLL and words == _HEADER_WORDS[mode]
+        return _CUT_OFF, 0, 0, 0, 0
+    if data[2] != FAMILY or data[1] != _VERSION:
+        return _OTHER_FAMILY if data[2] != FAMILY else _OTHER_VERSION, 0, 0, 0, 0
+    precision, flags, mode, width = signed(data[3]), data[5], signed(data[7]) & 3, signed(data[7]) >> 2
+    is_known = mode <= _HLL and data[0] == _HEADER_WORDS[mode]
     if not is_known or width > _HLL_8 or not MIN_PRECISION <= precision <= MAX_PRECISION:
-        raise _damaged("its header is impossible")
-    table_size = None if flags & _COMPACT else 1 << table_bits
+        return _BAD_HEADER, 0, 0, 0, 0
+    start = 4 * _HEADER_WORDS[mode]
+    if len(data) < start:
+        return _CUT_OFF, 0, 0, 0, 0
     if mode == _HLL:
-        ranks = _read_ranks(data, precision, width, table_size)
-        return Hll(precision, np.empty(0, np.uint32), ranks if ranks.any() else None)
-    if mode == _SET:
-        count = int(_array(data, 8, "<u4", 1)[0])
-    if bool(flags & _EMPTY) != (count == 0):
-        raise _damaged("its count and its flags disagree")
-    return Hll(precision, _read_table(data, 4 * words, count, table_size))
+        fault = _read_ranks(data, width, ranks[: 1 << precision])
+        highest = np.uint8(0)
+        for slot in range(0 if fault else 1 << precision):
+            highest = max(highest, ranks[slot])
+        return _BAD_RANK if highest > _MAX_RANK else fault, precision, HAS_RANKS if highest else 0, 0, 0
+    count = signed(data[6]) if mode == _LIST else read_32_bits(data, 8)
+    if (flags & _EMPTY != 0) != (count == 0):
+        return _BAD_FLAGS, 0, 0, 0, 0
+    fault, end = _check_table(data, start, count)
+    return fault, precision, count, start, end
 
 
 @inline
@@ -137,7 +171,7 @@ def _write_header(
     fields = (
         _HEADER_WORDS[mode],
         _VERSION,
-        _FAMILY,
+        FAMILY,
         precision,
         table_bits,
         flags | _COMPACT,
@@ -156,41 +190,67 @@ def _write_32_bits(out: MutU8, at: int, number: int) -> int:
     return at + 4
 
 
-def _read_table(data: bytes, at: int, count: int, table_size: int | None) -> NDArray[np.uint32]:
-    """Reads a table of coupons or of exceptions. Unless it is compact, its empty slots hold zeros."""
-    table = _array(data, at, "<u4", table_size if table_size and count else count)
-    entries: NDArray[np.uint32] = table[table != 0].astype(np.uint32)
-    if len(entries) != count or not (entries >> _SLOT_BITS).all():
-        raise _damaged("its table does not hold what its header says")
-    return entries
+@inline
+def read_32_bits(data: U8, at: int) -> int:
+    number = 0
+    for byte in range(4):
+        number |= signed(data[u64(at + byte)]) << 8 * byte
+    return number
 
 
-def _read_ranks(data: bytes, precision: int, width: int, table_size: int | None) -> NDArray[np.uint8]:
-    size, start = 1 << precision, RANKS_AT
+@inline
+def _check_table(data: U8, start: int, count: int) -> tuple[int, int]:
+    """The fault and the end of a table of coupons or exceptions. Only a compact one has no free places."""
+    end = start + 4 * (count if data[5] & _COMPACT or count == 0 else 1 << min(signed(data[4]), 32))
+    if end > len(data):
+        return _CUT_OFF, start
+    used = ranked = 0
+    for at in range(start, end, 4):
+        entry = read_32_bits(data, at)
+        used, ranked = used + (entry != 0), ranked + (entry >> _SLOT_BITS != 0)
+    return _SOUND if used == ranked == count else _BAD_TABLE, end
+
+
+@inline
+def _read_ranks(data: U8, width: int, ranks: MutU8) -> int:
+    """Gives the fault. A rank that is out of range is left for the caller to find."""
+    packed = data[RANKS_AT:]
+    if len(packed) < len(ranks) * (4 + 2 * width) // 8:
+        return _CUT_OFF
+    if width == _HLL_4:
+        return _read_nibbles(data, ranks)
     if width == _HLL_8:
-        ranks = _array(data, start, "u1", size)
-    elif width == _HLL_6:
-        bits = np.unpackbits(_array(data, start, "u1", size * 6 // 8), bitorder="little")
-        ranks = np.packbits(bits.reshape(size, 6), axis=1, bitorder="little").ravel()
+        for slot in range(len(ranks)):
+            ranks[slot] = packed[slot]
     else:
-        pairs = _array(data, start, "u1", size // 2)
-        nibbles = np.stack([pairs & 15, pairs >> 4], axis=1).ravel()
-        exceptions = _read_table(data, start + size // 2, int(_array(data, 36, "<u4", 1)[0]), table_size)
-        slots = exceptions & (size - 1)
-        if not np.array_equal(np.sort(slots), np.flatnonzero(nibbles == _EXCEPTION)):
-            raise _damaged("its exceptions do not match its registers")
-        ranks = nibbles.astype(np.int64) + data[6]
-        ranks[slots] = exceptions >> _SLOT_BITS
-    if ranks.max() > _MAX_RANK:
-        raise _damaged("a register is out of range")
-    return ranks.astype(np.uint8)
+        for four in range(len(ranks) // 4):  # Four ranks take three bytes, low bits first.
+            bits = (
+                signed(packed[3 * four])
+                | signed(packed[3 * four + 1]) << 8
+                | signed(packed[3 * four + 2]) << 16
+            )
+            for i in range(4):
+                ranks[4 * four + i] = bits >> 6 * i & _MAX_RANK
+    return _SOUND
 
 
-def _array(data: bytes, at: int, dtype: str, size: int) -> NDArray[Any]:
-    if at + size * np.dtype(dtype).itemsize > len(data):
-        raise _damaged("it is cut off")
-    return np.frombuffer(data, dtype, size, at)
-
-
-def _damaged(reason: str) -> ValueError:
-    return ValueError(f"the DataSketches HLL sketch is damaged: {reason}")
+@inline
+def _read_nibbles(data: U8, ranks: MutU8) -> int:
+    """HLL_4 keeps what each rank has above the least, with the even slots in the low nibbles."""
+    least, pairs, unknown = min(signed(data[6]), _MAX_RANK + 1), data[RANKS_AT:], 0
+    for pair in range(len(ranks) // 2):
+        for half in range(2):
+            nibble = signed(pairs[pair]) >> 4 * half & 15
+            ranks[2 * pair + half] = _UNKNOWN_RANK if nibble == _EXCEPTION else least + nibble
+            unknown += nibble == _EXCEPTION
+    start, count = RANKS_AT + len(ranks) // 2, read_32_bits(data, RANKS_AT - 4)
+    fault, end = _check_table(data, start, count)
+    if fault:
+        return fault
+    for at in range(start, end, 4):
+        exception = read_32_bits(data, at)
+        if exception:
+            if ranks[exception & len(ranks) - 1] != _UNKNOWN_RANK:
+                return _BAD_EXCEPTIONS
+            ranks[exception & len(ranks) - 1] = exception >> _SLOT_BITS
+    return _SOUND if unknown == count else _BAD_EXCEPTIONS

@@ -50,6 +50,7 @@ class HllCount(Sketch[Estimate]):
         "How many different values, in BigQuery's format? Text stays STRING, unless --type makes it int."
     )
     _columns = ("value",)
+    _weight_power = 0
     _may_differ = ("precision", "confidence")
     _batched_types = (str, int, bytes, type(None))  # `add` buffers only those of the sketch's own type.
 
