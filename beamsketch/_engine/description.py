@@ -13,7 +13,7 @@ from beamsketch._engine.results import COLUMNS_AFTER_KEYS, WINDOW_COLUMNS
 from beamsketch._errors import DataError
 from beamsketch.sketches import Sketch, from_bytes
 
-Content: TypeAlias = Literal["results", "sketches", "datasketches", "rejects"]
+Content: TypeAlias = Literal["results", "sketches", "datasketches", "bigquery", "rejects"]
 
 DESCRIPTION_KEY = b"beamsketch.description"
 CONTENT_KEY = b"beamsketch.content"
