@@ -1,14 +1,20 @@
 """What a SQL sink must do on any database. A subclass provides the fixtures `url`, `query` and `execute`."""
 
 import contextlib
+import json
 import random
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+from beamsketch._engine.batch_marks import Replacement
+from beamsketch._engine.description import Description
 from beamsketch._errors import DataError, UsageError
 from beamsketch.connectors.files.output.columns import schema_of
+from beamsketch.connectors.sql import replacing
 from beamsketch.connectors.sql.table import SqlTable
+from beamsketch.sketches import HeavyHitters
 from tests import exact
 from tests.batches import batch_of
 from tests.running import write_jsonl
@@ -51,7 +57,9 @@ class SqlCases:
         sink = SqlTable(url)
         sink.check(COLUMNS)
 
-        def run(rows, sessions=False):
+        def run(rows, sessions=False, anew=False):
+            if anew:
+                sink.check(COLUMNS)
             sink.write(batch_of(rows, ["site"], sessions=sessions))
             stored = query("beamsketch", "site, item, estimate")
             return sorted((row["site"] or "", row["item"], row["estimate"]) for row in stored)
@@ -147,6 +155,68 @@ class SqlCases:
         write = made(f"CREATE TABLE beamsketch ({declared(site='integer')})")
         write(pane({"x": 1}, 0, "early", site="7"))
         assert write(pane({"x": 2}, 1, "early", site="7")) == [(7, "x", 2)]
+
+    @pytest.mark.parametrize("other", ["007", "+7", " 7", "7.0"])
+    def test_a_key_that_a_column_would_respell_is_refused(self, made, execute, caplog, other):
+        write = made(f"CREATE TABLE beamsketch ({declared(site='integer')})")
+        both = pane({"x": 1}, 0, "early", site="7") + pane({"x": 2}, 0, "early", site=other)
+        assert write(both) == [(7, "x", 1)]
+        assert f"cannot hold {other!r} as it is spelled" in caplog.text
+        bounded = pane({"x": 3}, None, None, site="7") + pane({"x": 4}, None, None, site=other)
+        with pytest.raises(DataError, match=r"column 'site' .* Make it text"):
+            write(bounded)
+        assert write([]) == [(7, "x", 1)]
+        execute(f"DROP TABLE beamsketch; CREATE TABLE beamsketch ({declared(site='text')})")
+        assert write(bounded, anew=True) == sorted([("7", "x", 3), (other, "x", 4)])
+
+    def test_text_with_the_marks_of_a_bulk_load_stays_as_it_is(self, write):
+        sites = ["\\N", "\\.", "a\tb", "a\nb", "a\r", "a\\", "a,b", ""]
+        for number in (0, 1):
+            stored = write(
+                [row for site in sites for row in pane({site: number}, number, "early", site=site)]
+            )
+        assert stored == sorted((site, site, 1) for site in sites)
+
+    def test_a_pane_of_some_keys_and_metrics_replaces_only_those(self, write, monkeypatch):
+        monkeypatch.setattr(replacing, "_LONGEST_LIST", 3)
+        sites = [None, *"abcdefg"]
+        other_metric = [(*row[:3], "other", *row[4:]) for row in pane({"kept": 1}, 0, "early")]
+        write([*other_metric, *(row for site in sites for row in pane({"x": 1}, 0, "early", site=site))])
+        stored = write([row for site in sites[:-1] for row in pane({"y": 2}, 1, "early", site=site)])
+        assert stored == sorted(
+            [("a", "kept", 1), ("g", "x", 1), *((site or "", "y", 2) for site in sites[:-1])]
+        )
+
+    def test_a_ranking_replaces_its_whole_window_unless_it_is_early_and_comes_again(self, url, write):
+        def rank(sites, number, timing):
+            rows = [row for site in sites for row in pane({"x": 1}, number, timing, site=site)]
+            batch = batch_of(rows, ["site"], metrics=[("top", "page")])
+            with contextlib.closing(SqlTable(url)) as sink:
+                sink.write(Replacement(np.array([[0, 60 * 10**6]]), number, timing).marking(batch))
+            return "".join(site for site, _, _ in write([]))
+
+        other_job = [(*row[:3], "other", *row[4:]) for row in pane({"x": 1}, 0, "early", site="y")]
+        write(other_job + pane({"x": 1}, 0, "on_time", (60, 120), "z"))
+        assert rank("ab", 5, "early") == "abyz"
+        assert rank("bc", 1, "on_time") == "bcyz"
+        assert rank("ab", 6, "early") == "bcyz"
+        assert rank("", 2, "late") == "yz"
+
+    def test_a_wide_row_is_replaced_by_a_later_pane(self, url, query):
+        with contextlib.closing(SqlTable(url, wide=True)) as sink:
+            for items, number in (({"x": 1}, 0), ({"a\0": 3, "x": 1}, 1), ({"x": 1}, 0)):
+                batch = batch_of(
+                    pane(items, number, "early") + pane({"y": 1}, 0, "early", site="b"), ["site"]
+                )
+                description = Description(("site",), {("top", "page"): HeavyHitters()}, None, None)
+                sink.write(batch.replace_schema_metadata(description.to_schema_metadata("results")))
+        stored = query("beamsketch", "site, CAST(top_page AS text) AS listed")
+        assert sorted(
+            (row["site"], [each["item"] for each in json.loads(row["listed"])]) for row in stored
+        ) == [
+            ("a", ["a\\x00", "x"]),
+            ("b", ["y"]),
+        ]
 
     @pytest.mark.parametrize(
         ("columns", "phrase"),

@@ -1,4 +1,4 @@
-"""The text formats, one Python value at a time: slow, readable, and what the first release wrote.
+"""The text formats, one Python value at a time: slow and readable.
 
 A row is a tuple of plain values: a window's times are text already, and a whole float is an integer.
 """
@@ -6,6 +6,7 @@ A row is a tuple of plain values: a window's times are text already, and a whole
 import json
 import math
 import re
+from decimal import Decimal
 
 from rich.cells import cell_len
 
@@ -42,7 +43,12 @@ def delimited(names, rows, delimiter, to_terminal):
             value = printable(value)
         return '"' + value.replace('"', '""') + '"' if NEEDS_QUOTES.search(value) else value
 
-    return "".join(delimiter.join(cell(plain(value)) for value in row) + "\n" for row in [names, *rows])
+    def line(row):
+        pairs = zip(names, row, strict=True)
+        cells = ("-inf" if pair == ("estimate", -math.inf) else cell(plain(pair[1])) for pair in pairs)
+        return delimiter.join(cells) + "\n"
+
+    return "".join(map(line, [names, *rows]))
 
 
 def aligned(names, rows, keys, numeric):
@@ -51,13 +57,12 @@ def aligned(names, rows, keys, numeric):
             return "(null)" if name in keys else ""
         if name not in numeric:
             return printable(as_text(value)) or '""'
-        return (
-            f"{value:,}"
-            if isinstance(value, int)
-            else f"{value:,.6g}"
-            if abs(value) < 1e5
-            else f"{value:,.0f}"
-        )
+        if isinstance(value, int):
+            return f"{value:,}"
+        digits = Decimal(f"{value:.15g}").normalize().as_tuple().digits
+        if len(digits) <= 12 or (value == round(value, 2) and abs(value) < 1e15):
+            return f"{value:,.15g}"
+        return f"{value:,.6g}" if abs(value) < 1e5 else f"{value:,.0f}"
 
     if not rows:
         return "(no rows)\n"

@@ -1,6 +1,6 @@
 """Sends stored sketches towards coarser windows and fewer keys."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -44,15 +44,20 @@ class SketchRows:
 class Regrouper:
     """`add` and `finish` yield the states that are ready for the shuffle. Each has one metric."""
 
-    def __init__(self, by: Sequence[str], windows: Windows, *, is_shuffle_free: bool) -> None:
+    def __init__(
+        self, by: Sequence[str], windows: Windows, *, is_shuffle_free: bool, needs_windows: bool = True
+    ) -> None:
         self.seen = SeenTypes()
         self.types: dict[str, set[str]] = {}
         """Of the keys and of the columns that were counted, as far as they are known."""
         self.empties: dict[MetricName, Sketch[Any]] = {}
         """An empty sketch of each metric that has come."""
+        self.asked: Mapping[MetricName, Sketch[Any]] = {}
+        """For a metric that is listed, a sketch that says what is to be answered, such as which quantiles."""
         self._by = by
         self._windows = windows
         self._is_shuffle_free = is_shuffle_free
+        self._needs_windows = needs_windows
         self._held: dict[MetricName, HeldStates] = {}
 
     def add(self, stored: SketchRows) -> Iterator[GroupStates]:
@@ -61,6 +66,8 @@ class Regrouper:
         for name, key in zip(self._by, stored.keys, strict=True):
             self.types.setdefault(name, set()).update(times_in(key))
         for metric, rows, table in tables_by_metric(stored):
+            if metric in self.asked:
+                table = table.asking(self.asked[metric])
             if metric not in self._held:
                 self._held[metric] = HeldStates(self._windows, is_shuffle_free=self._is_shuffle_free)
                 self.empties[metric] = table.empty
@@ -91,7 +98,7 @@ class Regrouper:
 
     def _check_windows(self, stored: SketchRows) -> None:
         windows, starts, ends = self._windows, stored.starts, stored.ends
-        if isinstance(windows, Whole):
+        if isinstance(windows, Whole) or not self._needs_windows:
             return
         if starts is None or ends is None:
             raise DataError("these sketches were stored without windows, so they cannot be put into any")

@@ -1,27 +1,37 @@
 """From the states of complete windows to Arrow batches of results or of stored sketches."""
 
-import json
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+import functools
+import operator
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
-from typing import Literal, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import pyarrow as pa
 
+from beamsketch._engine.answer_rows import (
+    concat_answers,
+    concat_digits,
+    digits_to_json,
+    take_digits,
+    take_groups,
+)
+from beamsketch._engine.batch_marks import RANKED_KEY, Replacement
 from beamsketch._engine.description import (
     DIGITS_KEY,
     FIELDS_AFTER_KEYS,
     TIME_TYPE,
-    WINDOW_FIELDS,
     Content,
     Description,
 )
+from beamsketch._engine.groups import Groups
 from beamsketch._engine.key_types import KeyTraits, key_array, text_array, to_arrow
-from beamsketch._engine.results import key_columns
+from beamsketch._engine.results import WINDOW_COLUMNS, key_columns
 from beamsketch._engine.states import GroupStates, MetricName, naming
 from beamsketch._kernels.jit import I64
 from beamsketch._values.column import offsets_of
+from beamsketch.sketches.decimal_weights import answers_of
 from beamsketch.sketches.table import Answers, StateTable
 
 Timing: TypeAlias = Literal["early", "on_time", "late"]
@@ -29,6 +39,58 @@ Columns: TypeAlias = dict[str, pa.Array]
 
 _BATCH_GROUPS = 1 << 18
 _BATCH_BYTES = 64 << 20
+
+
+class MetricColumns(NamedTuple):
+    """The columns that follow the keys, for some rows."""
+
+    groups: I64 | None
+    """The group of each row. None where there is a row for each group."""
+    columns: Columns
+    digits: Mapping[int, object]
+    """As in `Answers.digits`."""
+
+    def by_group(self) -> "MetricColumns":
+        """With the rows of each group together, in the order that they had."""
+        if self.groups is None:
+            return self
+        order = np.argsort(self.groups, kind="stable")
+        columns = {name: take_rows(column, order) for name, column in self.columns.items()}
+        return MetricColumns(self.groups[order], columns, take_digits(self.digits, order))
+
+
+@dataclass(frozen=True)
+class WindowKeys:
+    """Some groups, with what it takes to show their windows and keys."""
+
+    groups: Groups
+    traits: tuple[KeyTraits, ...]
+    not_boolean: frozenset[int]
+    """The positions of the keys that have held anything but True and False."""
+    has_windows: bool
+
+    @staticmethod
+    def concat(parts: Sequence["WindowKeys"]) -> "WindowKeys":
+        traits = zip(*(part.traits for part in parts), strict=True)
+        return WindowKeys(
+            Groups.concat([part.groups for part in parts]),
+            tuple(functools.reduce(operator.or_, column) for column in traits),
+            frozenset[int]().union(*(part.not_boolean for part in parts)),
+            any(part.has_windows for part in parts),
+        )
+
+    def columns(self, by: Sequence[str]) -> Columns:
+        """The window's two columns, and then the keys."""
+        groups = self.groups
+        edges = [
+            to_arrow(times, TIME_TYPE) if self.has_windows else pa.nulls(len(groups), TIME_TYPE)
+            for times in (groups.starts, groups.ends)
+        ]
+        keys = [
+            key_array(key, traits.arrow_type(is_boolean=position not in self.not_boolean))
+            for position, (key, traits) in enumerate(zip(groups.keys, self.traits, strict=True))
+        ]
+        return dict(zip((*WINDOW_COLUMNS, *key_columns(by)), (*edges, *keys), strict=True))
 
 
 @dataclass(frozen=True)
@@ -43,6 +105,10 @@ class WindowStates:
     has_windows: bool
     panes: I64 | None = None
     timing: Timing | None = None
+
+    @property
+    def keys(self) -> WindowKeys:
+        return WindowKeys(self.states.groups, self.key_traits, self.not_boolean, self.has_windows)
 
     def take(self, positions: I64) -> "WindowStates":
         panes = None if self.panes is None else self.panes[positions]
@@ -59,52 +125,122 @@ class WindowStates:
             panes = None if self.panes is None else self.panes[start:stop]
             yield replace(self, states=states.slice(start, stop), panes=panes)
 
-    def metric_columns(self, content: Content) -> Iterator[tuple[I64 | None, Columns, Mapping[int, object]]]:
-        """For each metric: the group of each row, the columns that follow the keys, and `Answers.digits`.
-
-        In place of the groups is None where there is a row for each.
-        """
-        size = len(self.states)
-        panes = pa.nulls(size, pa.int64()) if self.panes is None else to_arrow(self.panes, pa.int64())
+    def answers(self) -> "WindowAnswers":
+        by_metric = {}
         for metric, table in self.states.tables.items():
             with naming(metric):
-                if content == "results":
-                    answers = table.answers()
-                    rows = None if len(answers.states) == size else answers.states
-                    own = answer_columns(answers, take_rows(panes, rows), self.timing)
-                    yield rows, _metric_names(metric, len(answers.states)) | own, answers.digits
-                elif (stored := _stored(table, content)) is not None:
-                    own = {"pane": panes, FIELDS_AFTER_KEYS[content][-1].name: stored.cast(pa.binary())}
-                    yield None, _metric_names(metric, size) | own, {}
+                by_metric[metric] = answers_of(table)
+        return WindowAnswers(self.keys, by_metric, self.description, self.panes, self.timing)
 
     def to_batches(self, content: Content, metadata: Mapping[bytes, bytes]) -> Iterator[pa.RecordBatch]:
         """One for each metric. On a stream, where a sink takes a pane at once, it is one for all."""
-        groups = self.states.groups
-        edges = [
-            to_arrow(times, TIME_TYPE) if self.has_windows else pa.nulls(len(groups), TIME_TYPE)
-            for times in (groups.starts, groups.ends)
-        ]
-        keys = [
-            key_array(key, traits.arrow_type(is_boolean=position not in self.not_boolean))
-            for position, (key, traits) in enumerate(zip(groups.keys, self.key_traits, strict=True))
-        ]
-        names = [*(field.name for field in WINDOW_FIELDS), *key_columns(self.description.by)]
-        head = dict(zip(names, (*edges, *keys), strict=True))
-        batches: list[pa.RecordBatch] = []
-        digits: dict[int, object] = {}
-        for rows, columns, own_digits in self.metric_columns(content):
-            leading = {name: take_rows(column, rows) for name, column in head.items()}
-            if self.panes is None:
-                yield to_batch(leading | columns, metadata, own_digits)
-            else:
-                digits |= {
-                    sum(batch.num_rows for batch in batches) + row: answer
-                    for row, answer in own_digits.items()
-                }
-                batches.append(pa.record_batch(leading | columns))
-        if batches:
-            together = pa.concat_batches(batches)
-            yield to_batch(dict(zip(together.schema.names, together.columns, strict=True)), metadata, digits)
+        return _to_batches(self, content, metadata)
+
+    def metric_columns(self, content: Content) -> Iterator[MetricColumns]:
+        """Each metric's results, its sketches, or their form in another system if they have one."""
+        if content == "results":
+            yield from self.answers().metric_columns(content)
+            return
+        size = len(self.states)
+        for metric, table in self.states.tables.items():
+            with naming(metric):
+                stored = _stored(table, content)
+            if stored is not None:
+                name = FIELDS_AFTER_KEYS[content][-1].name
+                own = {"pane": _pane_numbers(self.panes, size), name: stored.cast(pa.binary())}
+                yield MetricColumns(None, _metric_names(metric, size) | own, {})
+
+
+@dataclass(frozen=True)
+class WindowAnswers:
+    """The answers of some windows and keys, without the states that they came from."""
+
+    keys: WindowKeys
+    by_metric: dict[MetricName, Answers]
+    description: Description
+    panes: I64 | None = None
+    timing: Timing | None = None
+    is_ranked: bool = False
+    """It has all the keys that its windows keep, in the order of the ranking."""
+    replacement: Replacement = field(default_factory=Replacement)
+
+    def __len__(self) -> int:
+        return len(self.keys.groups)
+
+    @property
+    def nbytes(self) -> int:
+        """About how much memory it takes. A result row has seven numbers."""
+        return self.keys.groups.nbytes + sum(
+            56 * len(answers.states) + (0 if answers.items is None else answers.items.nbytes)
+            for answers in self.by_metric.values()
+        )
+
+    def take(self, positions: I64) -> "WindowAnswers":
+        return replace(
+            self,
+            keys=replace(self.keys, groups=self.keys.groups.take(positions)),
+            by_metric={metric: take_groups(answers, positions) for metric, answers in self.by_metric.items()},
+            panes=None if self.panes is None else self.panes[positions],
+        )
+
+    @staticmethod
+    def concat(parts: Sequence["WindowAnswers"]) -> "WindowAnswers":
+        """Of one or more parts with the same metrics. It has no pane numbers, and replaces nothing."""
+        parts = [part for part in parts if len(part)] or parts[:1]
+        sizes = list(map(len, parts))
+        by_metric = {
+            metric: concat_answers([part.by_metric[metric] for part in parts], sizes)
+            for metric in parts[0].by_metric
+        }
+        return WindowAnswers(
+            WindowKeys.concat([part.keys for part in parts]), by_metric, parts[0].description
+        )
+
+    def to_batches(self, content: Content, metadata: Mapping[bytes, bytes]) -> Iterator[pa.RecordBatch]:
+        """As `WindowStates` gives them, with the marks of a ranking and of what they replace."""
+        ranked = {RANKED_KEY: b"1"} if self.is_ranked else {}
+        return _to_batches(self, content, {**metadata, **ranked, **self.replacement.to_metadata()})
+
+    def metric_columns(self, content: Content) -> Iterator[MetricColumns]:
+        """Each metric's rows, or for a ranking all rows at once, key by key."""
+        assert content == "results"
+        each = map(self._columns_of, self.by_metric)
+        if self.is_ranked and self.by_metric:
+            return iter([_together(list(each), len(self)).by_group()])
+        return each
+
+    def _columns_of(self, metric: MetricName) -> MetricColumns:
+        answers = self.by_metric[metric]
+        rows = None if len(answers.states) == len(self) else answers.states
+        own = answer_columns(answers, take_rows(_pane_numbers(self.panes, len(self)), rows), self.timing)
+        return MetricColumns(rows, _metric_names(metric, len(answers.states)) | own, answers.digits)
+
+
+def _to_batches(
+    windows: WindowStates | WindowAnswers, content: Content, metadata: Mapping[bytes, bytes]
+) -> Iterator[pa.RecordBatch]:
+    head = windows.keys.columns(windows.description.by)
+    parts = windows.metric_columns(content)
+    if windows.panes is not None and (listed := list(parts)):
+        parts = iter([_together(listed, len(windows.keys.groups))])
+    for groups, columns, digits in parts:
+        leading = {name: take_rows(column, groups) for name, column in head.items()}
+        yield to_batch(leading | columns, metadata, digits)
+
+
+def _together(parts: Sequence[MetricColumns], group_count: int) -> MetricColumns:
+    if len(parts) == 1:
+        return parts[0]
+    groups = [np.arange(group_count) if part.groups is None else part.groups for part in parts]
+    return MetricColumns(
+        np.concatenate(groups),
+        {name: pa.concat_arrays([part.columns[name] for part in parts]) for name in parts[0].columns},
+        concat_digits([part.digits for part in parts], list(map(len, groups))),
+    )
+
+
+def _pane_numbers(panes: I64 | None, size: int) -> pa.Array:
+    return pa.nulls(size, pa.int64()) if panes is None else to_arrow(panes, pa.int64())
 
 
 def answer_columns(answers: Answers, panes: pa.Array, timing: Timing | None) -> Columns:
@@ -127,7 +263,7 @@ def answer_columns(answers: Answers, panes: pa.Array, timing: Timing | None) -> 
 def to_batch(
     columns: Columns, metadata: Mapping[bytes, bytes], digits: Mapping[int, object]
 ) -> pa.RecordBatch:
-    extra = {DIGITS_KEY: json.dumps(digits).encode()} if digits else {}
+    extra = {DIGITS_KEY: digits_to_json(digits).encode()} if digits else {}
     return pa.RecordBatch.from_arrays(list(columns.values()), list(columns), metadata={**metadata, **extra})
 
 

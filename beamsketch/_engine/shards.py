@@ -8,20 +8,23 @@ several by the hash of the key. Where they are not, keys and time are hashed to 
 import abc
 import pickle
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby, pairwise
+from typing import Any
 
 import numpy as np
 
 from beamsketch._engine.assembly import assemble, ranges, windows_over
-from beamsketch._engine.groups import Groups
+from beamsketch._engine.groups import Groups, regroup, zeros
 from beamsketch._engine.key_types import KeyTraits
 from beamsketch._engine.labels import GOLDEN_RATIO, Labels, sort_by_label
-from beamsketch._engine.states import GroupStates, MetricName
+from beamsketch._engine.states import GroupStates, MetricName, naming
 from beamsketch._engine.windows import Periodic, Windows, merges, slides
 from beamsketch._kernels.jit import I64
 from beamsketch._values.column import offsets_of
+from beamsketch.sketches import Sketch
+from beamsketch.sketches.table import empty_table
 
 SHARD_BYTES = 16 << 20
 """Larger shards fall out of the processor's cache, and smaller ones spend their time in Python and Beam."""
@@ -88,13 +91,26 @@ class ShardPlan(abc.ABC):
         for shard, (start, stop) in zip(numbers.tolist(), pairwise(bounds.tolist()), strict=True):
             yield shard, states.slice(start, stop) if order is None else states.take(order[start:stop])
 
-    def merge(self, shard: int, parts: Iterable[GroupStates]) -> Iterator[GroupStates]:
-        """The complete states of the windows that belong to a shard, from all that `cut` sent there."""
+    def merge(
+        self,
+        shard: int,
+        parts: Iterable[GroupStates],
+        together: Mapping[MetricName, Sketch[Any]] | None = None,
+    ) -> Iterator[GroupStates]:
+        """The complete states of the windows that belong to a shard, from all that `cut` sent there.
+
+        Parts with different metrics stay apart, unless `together` has an empty sketch of each metric.
+        """
         by_metrics: defaultdict[tuple[MetricName, ...], list[GroupStates]] = defaultdict(list)
         for part in parts:  # All have the same metrics, except in a roll-up, where each has one.
             by_metrics[tuple(part.tables)].append(part)
-        for metrics in sorted(by_metrics):
-            pieces = GroupStates.concat(in_repeatable_order(by_metrics.pop(metrics))).merged(self.windows)
+        merged = (
+            GroupStates.concat(in_repeatable_order(by_metrics.pop(metrics))).merged(self.windows)
+            for metrics in sorted(by_metrics)
+        )
+        for pieces in (
+            [_side_by_side(list(merged), together, self.windows)] if together and by_metrics else merged
+        ):
             wanted = windows_over(pieces.groups, self.windows)
             if slides(self.windows) and len(wanted):
                 owners = self._shard_of(self._range_of(wanted.starts), wanted)
@@ -154,6 +170,25 @@ class MeasuredPlan(ShardPlan):
         if widths.max() == 1:
             return in_range
         return self.first_shards[in_range] + (_high_bits(groups) * widths[in_range] >> 32)
+
+
+def _side_by_side(
+    parts: Sequence[GroupStates], metrics: Mapping[MetricName, Sketch[Any]], windows: Windows
+) -> GroupStates:
+    """Joins parts that have different metrics. A group gets an empty state for any metric that it lacks."""
+    grouping = regroup(Groups.concat([part.groups for part in parts]), windows)
+    size = len(grouping.groups)
+    owners = np.empty(grouping.bounds[-1], np.int64)
+    owners[grouping.members] = np.repeat(np.arange(size), np.diff(grouping.bounds))
+    tables = {}
+    for part, own in zip(parts, np.split(owners, np.cumsum(list(map(len, parts)))[:-1]), strict=True):
+        for name, table in part.tables.items():
+            with naming(name):
+                tables[name] = table.combine(np.argsort(own), offsets_of(np.bincount(own, minlength=size)))
+    in_order = {
+        name: tables[name] if name in tables else empty_table(empty, size) for name, empty in metrics.items()
+    }
+    return GroupStates(grouping.groups, in_order, zeros(size))
 
 
 def _least_range(windows: Periodic) -> int:

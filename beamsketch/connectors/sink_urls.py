@@ -24,16 +24,23 @@ def require_file(path: str) -> str:
 
 
 def service_sink(
-    url: str, table: str | None, settings: Mapping[str, str], secrets: Mapping[str, str]
+    url: str,
+    table: str | None,
+    settings: Mapping[str, str],
+    secrets: Mapping[str, str],
+    *,
+    wide: bool = False,
 ) -> "ServiceSink":
     if url.startswith(SCHEME):
         with needing_extra("kafka", "Kafka"):
             from beamsketch.connectors.kafka.sink import KafkaSink
-        return KafkaSink(KafkaTopic(url, settings, secrets))
+        return KafkaSink(KafkaTopic(url, settings, secrets), wide=wide)
     if SQL_URL.match(url):
         from beamsketch.connectors.sql.table import SqlTable
 
-        return SqlTable(url, table)
+        return SqlTable(url, table, wide=wide)
+    if wide:
+        raise UsageError("BigQuery takes results with a row for each metric, and not wide ones")
     from beamsketch.connectors.gcp.bigquery import BigQueryTable
 
     return BigQueryTable(url)

@@ -11,7 +11,7 @@ from apache_beam.options.pipeline_options import TestOptions
 from beamsketch._engine.description import Content, Description
 from beamsketch._errors import UsageError
 from beamsketch.connectors.files.distribute import is_in_process
-from beamsketch.connectors.files.output.columns import empty_batch, schema_of
+from beamsketch.connectors.files.output.columns import empty_batch
 from beamsketch.connectors.files.output.folder import StagedFolder
 from beamsketch.connectors.files.output.folder_parts import WriteFolder
 from beamsketch.connectors.files.output.formats import REPORT, STANDARD_OUTPUT, FileTarget, file_target
@@ -33,7 +33,7 @@ class WriteResults(beam.PTransform):
     `path` is any path or URL that the command's `-o` takes, and the other arguments are the keys of a job's
     sink. Bounded input gives one sorted file, or for a path that ends in `/` a folder of Parquet files that
     many workers write. Either appears only once it is complete. Unbounded input gives a file for each window
-    and pane.
+    and pane. With `wide`, results have one row for each window and key, and columns for each metric.
     """
 
     def __init__(
@@ -42,21 +42,25 @@ class WriteResults(beam.PTransform):
         *,
         format: str | None = None,
         table: str | None = None,
+        wide: bool = False,
         settings: Mapping[str, str] | None = None,
         secrets: Mapping[str, str] | None = None,
     ) -> None:
         super().__init__()
         self._path = os.fspath(path)
         self._format = format
+        if not isinstance(wide, bool):
+            raise UsageError(f"`wide` must be true or false, not {wide!r}")
+        self._wide = wide
         self._service = None
         if is_service(self._path):
-            self._service = service_sink(self._path, table, settings or {}, secrets or {})
+            self._service = service_sink(self._path, table, settings or {}, secrets or {}, wide=wide)
 
     def expand(self, batches: Any) -> Any:
         content = getattr(batches, "beamsketch_content", None)
         if content not in (None, "results"):
             require_file(self._path)
-        destination = self._service or file_target(self._path, self._format, content)
+        destination = self._service or file_target(self._path, self._format, content, wide=self._wide)
         return WriteToDestinations([destination], content).expand(batches)
 
 
@@ -94,7 +98,7 @@ class WriteToDestinations(beam.PTransform):
             in_order = batches | "WritePanes" >> write.with_output_types(Any)
         else:
             in_order = self._write_bounded(batches, description, others, bool(services))
-        schema = description and schema_of("results", description.by)
+        schema = description and empty_batch("results", description).schema
         for number, service in enumerate(services, 1):
             sent = in_order | f"Sink{number}" >> service.writer(schema, may_connect=may_connect)
             if isinstance(sent, beam.PCollection):
@@ -120,15 +124,18 @@ class WriteToDestinations(beam.PTransform):
             if isinstance(each, StagedFolder):
                 folders.append((each, False))
             elif isinstance(each, FileTarget) and each.is_folder:
-                folders.append((StagedFolder.begin(each.path), True))
+                folders.append((StagedFolder.begin(each.path, wide=each.wide), True))
                 # The workers make it again, so a pipeline that never runs leaves nothing behind.
                 if not is_remote(each.path):
                     folders[-1][0].discard()
             else:
                 files.append(each)
         in_order = None
-        if files or pass_on:
-            in_order = batches | "Files" >> WriteSingleFiles(files, if_empty, pass_on=pass_on)
+        # The metrics of a key come in different batches, and only the sort brings them together.
+        wide = [each for each in folders if each[0].wide]
+        folders = [each for each in folders if not each[0].wide]
+        if files or wide or pass_on:
+            in_order = batches | "Files" >> WriteSingleFiles(files, if_empty, pass_on=pass_on, folders=wide)
             self.written.append(in_order)
         for number, (folder, publishes) in enumerate(folders, 1):
             finished = batches | f"Folder{number}" >> WriteFolder(

@@ -9,7 +9,7 @@ from apache_beam.utils.windowed_value import WindowedValue
 
 from beamsketch._engine.description import Content, Description
 from beamsketch._engine.key_types import python_keys
-from beamsketch._engine.result_batches import WindowStates
+from beamsketch._engine.result_batches import WindowAnswers, WindowStates
 from beamsketch._engine.results import COLUMNS_AFTER_KEYS, WINDOW_COLUMNS
 from beamsketch._errors import UsageError
 from beamsketch.transforms.arrow_batches import ArrowBatch
@@ -43,9 +43,13 @@ def present(states: Any, content: Content, description: Description, rows: RowFo
         batches = states | label >> beam.ParDo(_ToBatches(content)).with_output_types(ArrowBatch)
         return described(batches, content, description)
     tail = COLUMNS_AFTER_KEYS[content]
-    to_rows = _ToRows(content, [*WINDOW_COLUMNS, *rows.keys, *tail])
+    to_rows = _ToRows(
+        content, [*WINDOW_COLUMNS, *rows.keys, *tail], isinstance(rows.window_fn, beam.window.GlobalWindows)
+    )
     in_windows = ParDoInto(rows.window_fn, to_rows, lateness_micros=rows.lateness_micros)
-    return states | label >> in_windows.with_output_types(row_type(rows.keys, tail))
+    beam_rows = states | label >> in_windows.with_output_types(row_type(rows.keys, tail))
+    beam_rows.beamsketch_metrics = description.metrics
+    return beam_rows
 
 
 def described(batches: Any, content: Content, description: Description) -> Any:
@@ -65,32 +69,31 @@ class _ToBatches(beam.DoFn):
         self._content = content
         self._metadata: dict[bytes, bytes] | None = None
 
-    def process(self, windows: WindowStates) -> Iterator[Any]:
+    def process(self, windows: WindowStates | WindowAnswers) -> Iterator[Any]:
         self._metadata = self._metadata or windows.description.to_schema_metadata(self._content)
         return windows.to_batches(self._content, self._metadata)
 
 
 class _ToRows(beam.DoFn):
-    def __init__(self, content: Content, names: list[str]) -> None:
+    def __init__(self, content: Content, names: list[str], is_global: bool) -> None:
+        self._is_global = is_global
         self._content = content
         self._names = names
 
-    def process(self, windows: WindowStates) -> Iterator[Any]:
-        groups = windows.states.groups
+    def process(self, windows: WindowStates | WindowAnswers) -> Iterator[Any]:
+        groups, not_boolean = windows.keys.groups, windows.keys.not_boolean
         edges = [
-            times.tolist() if windows.has_windows else [None] * len(groups)
+            times.tolist() if windows.keys.has_windows else [None] * len(groups)
             for times in (groups.starts, groups.ends)
         ]
-        keys = (
-            python_keys(key, is_boolean=at not in windows.not_boolean) for at, key in enumerate(groups.keys)
-        )
+        keys = (python_keys(key, is_boolean=at not in not_boolean) for at, key in enumerate(groups.keys))
         heads = list(zip(*edges, *keys, strict=True))
         for owners, columns, _ in windows.metric_columns(self._content):
             tails = zip(*(column.to_pylist() for column in columns.values()), strict=True)
             for group, tail in zip(
                 range(len(heads)) if owners is None else owners.tolist(), tails, strict=True
             ):
-                window = interval(*heads[group][:2])
+                window = interval(None, None) if self._is_global else interval(*heads[group][:2])
                 yield WindowedValue(
                     to_beam_row((*heads[group], *tail), self._names), window.max_timestamp(), [window]
                 )

@@ -15,7 +15,7 @@ from apache_beam.utils.timestamp import MIN_TIMESTAMP
 
 from beamsketch._engine.description import Description
 from beamsketch._engine.findings import Findings
-from beamsketch._engine.result_batches import WindowStates
+from beamsketch._engine.result_batches import WindowAnswers, WindowStates
 from beamsketch._engine.seen_types import SeenTypes
 from beamsketch._engine.shards import HASHED_SHARDS, HashedPlan, MeasuredPlan, ShardPlan, SizeReport
 from beamsketch._engine.states import GroupStates, MetricName
@@ -72,6 +72,7 @@ class MergePartials(beam.PTransform):
     """Gives at least one `WindowStates`, unless the input fails the `checks`.
 
     The partials of a roll-up have `one_metric_each`, since a group need not have a sketch of every metric.
+    A ranking needs them `together` again.
     """
 
     def __init__(
@@ -81,12 +82,14 @@ class MergePartials(beam.PTransform):
         checks: InputChecks,
         *,
         one_metric_each: bool = False,
+        together: bool = False,
     ) -> None:
         super().__init__()
         self._description = description
         self._windows = windows
         self._checks = checks
         self._one_metric_each = one_metric_each
+        self._together = together
 
     def expand(self, partials: Any) -> Any:
         carrier = Carrier(local_store(partials.pipeline))
@@ -100,7 +103,9 @@ class MergePartials(beam.PTransform):
         if carrier.store is not None:
             reports.append(beam.pvalue.AsList(partials | "Reports" >> beam.Keys().with_output_types(bytes)))
         cut = beam.ParDo(_CutIntoShards(self._windows, carrier), *reports)
-        merge = beam.ParDo(_MergeShard(self._windows, carrier, self._description, self._checks), *reports)
+        merge = beam.ParDo(
+            _MergeShard(self._windows, carrier, self._description, self._checks, self._together), *reports
+        )
         return (
             partials
             | "CutIntoShards" >> cut.with_output_types(tuple[int, tuple[bool, bytes]])
@@ -171,8 +176,14 @@ class _CutIntoShards(beam.DoFn):
 
 class _MergeShard(beam.DoFn):
     def __init__(
-        self, windows: Windows, carrier: Carrier, description: Description, checks: InputChecks
+        self,
+        windows: Windows,
+        carrier: Carrier,
+        description: Description,
+        checks: InputChecks,
+        together: bool,
     ) -> None:
+        self._together = together
         self._windows = windows
         self._carrier = carrier
         self._description = description
@@ -189,9 +200,11 @@ class _MergeShard(beam.DoFn):
             self._plan = _plan(self._windows, reports)
         if number == 0:  # So that one worker warns, and not all.
             self._checks.warn(self._findings)
-        has_windows = not isinstance(self._windows, Whole)
         parts = (self._carrier.receive(each) for are_reports, each in arrivals if not are_reports)
-        for states in self._plan.merge(number, parts):
+        for states in self._plan.merge(number, parts, self._description.metrics if self._together else None):
+            # Stored sketches that keep their windows may have none, which shows as an empty span of time.
+            is_timeless = len(states) and states.groups.starts[0] == states.groups.ends[0]
+            has_windows = not (isinstance(self._windows, Whole) or is_timeless)
             windows = WindowStates(states, self._description, self._traits, self._not_boolean, has_windows)
             yield from windows.parts()
 
@@ -212,17 +225,18 @@ class _MergeShard(beam.DoFn):
 class _WindowStatesCoder(beam.coders.Coder):
     """Beam asks for the size of some elements, which its own coder would find by encoding them."""
 
-    def encode(self, value: WindowStates) -> bytes:
+    def encode(self, value: WindowStates | WindowAnswers) -> bytes:
         return pickle.dumps(value, protocol=5)
 
     def decode(self, encoded: bytes) -> Any:
         return pickle.loads(encoded)
 
-    def estimate_size(self, value: WindowStates) -> int:
-        return value.states.nbytes
+    def estimate_size(self, value: WindowStates | WindowAnswers) -> int:
+        return value.states.nbytes if isinstance(value, WindowStates) else value.nbytes
 
 
 beam.coders.registry.register_coder(WindowStates, _WindowStatesCoder)
+beam.coders.registry.register_coder(WindowAnswers, _WindowStatesCoder)
 
 
 def in_global_window(values: Iterable[Any], timestamp: Any = MIN_TIMESTAMP) -> Iterator[Any]:

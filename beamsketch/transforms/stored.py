@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import apache_beam as beam
 import numpy as np
@@ -14,14 +14,17 @@ from beamsketch._engine.findings import Findings
 from beamsketch._engine.metrics import require_exportable
 from beamsketch._engine.regroup import Regrouper, SketchRows, tables_by_metric
 from beamsketch._engine.result_batches import answer_columns, take_rows, to_batch
+from beamsketch._engine.result_choice import ResultChoice
 from beamsketch._engine.results import RESULT_COLUMNS, SKETCH_COLUMNS, WINDOW_COLUMNS
 from beamsketch._engine.states import GroupStates, naming
 from beamsketch._engine.summary import parse_keys
 from beamsketch._engine.windows import Given, Periodic, Sessions, Windows, slides, sliding_signature
 from beamsketch._errors import DataError, UsageError
+from beamsketch.sketches.decimal_weights import answers_of
 from beamsketch.sketches.table import table_from_stored
 from beamsketch.transforms.arrow_batches import ArrowBatch
 from beamsketch.transforms.beam_private import schema_fields
+from beamsketch.transforms.choose import ChooseResults
 from beamsketch.transforms.input_checks import InputChecks
 from beamsketch.transforms.local_shuffle import local_store
 from beamsketch.transforms.present import RowForm, checked_output, described, description_of, present
@@ -60,6 +63,12 @@ class MergeSketches(beam.PTransform):
         self._exports = export_datasketches
         if isinstance(self._windows, Sessions):
             raise UsageError("stored sketches cannot be merged into sessions")
+        self._choice: ResultChoice | None = None
+
+    def _choosing(self, choice: ResultChoice | None) -> Self:
+        """With a choice, its dict also has "results", without the shuffle of `ExtractEstimates`."""
+        self._choice = choice
+        return self
 
     def expand(self, stored: Any) -> Any:
         if not stored.is_bounded:
@@ -76,12 +85,7 @@ class MergeSketches(beam.PTransform):
         )
         if self._exports and description.metrics:
             require_exportable(description.metrics.values())
-        regroup = _Regroup(self._by, windows, Carrier(local_store(stored.pipeline)))
-        states = (
-            stored
-            | "Regroup" >> into_global_window(regroup, windows).with_output_types(Partial)
-            | MergePartials(description, windows, InputChecks(is_stored=True), one_metric_each=True)
-        )
+        states = _merged(stored, description, windows, together=self._choice is not None)
         fields = key_fields(self._by)
         form = RowForm(
             dict(zip(fields, key_types(stored, fields, {}), strict=True)), to_window_fn(self._windows)
@@ -91,7 +95,12 @@ class MergeSketches(beam.PTransform):
             name: present(states, name, description, form if self._output == "rows" else None)
             for name in contents
         }
-        return outputs if self._exports else outputs["sketches"]
+        if self._choice is not None:
+            chosen = states | ChooseResults(self._choice, description)
+            outputs["results"] = present(
+                chosen, "results", description, form if self._output == "rows" else None
+            )
+        return outputs if len(outputs) > 1 else outputs["sketches"]
 
     def _keeps_sliding_windows(self, stored: Any, given: Description | None) -> bool:
         """Whether the stored windows overlap. Only their keys can then be merged away."""
@@ -115,27 +124,82 @@ class MergeSketches(beam.PTransform):
 class ExtractEstimates(beam.PTransform):
     """Turns stored sketches into results: rows into rows, and Arrow batches into batches.
 
-    Any other fields are kept, as keys.
+    Any other fields are kept, as keys. `order_by`, `ascending`, `limit` and `having` are as in `Summarize`.
+    They need bounded input, and a shuffle that brings the metrics of each key together.
     """
 
+    def __init__(
+        self,
+        *,
+        order_by: str | None = None,
+        ascending: bool = False,
+        limit: int | None = None,
+        having: str | None = None,
+    ) -> None:
+        super().__init__()
+        self._choice = ResultChoice.parse(order_by, ascending, limit, having)
+
     def expand(self, stored: Any) -> Any:
+        if self._choice is not None:
+            return _chosen_estimates(stored, self._choice)
         if (description := description_of(stored)) is not None:
             batches = stored | beam.FlatMap(_estimates).with_output_types(ArrowBatch)
             return described(batches, "results", description)
-        names = [name for name in schema_fields(stored) if name not in (*WINDOW_COLUMNS, *SKETCH_COLUMNS)]
-        keys = dict(zip(names, key_types(stored, names, {}), strict=True))
-        output_type = row_type(keys, RESULT_COLUMNS) if schema_fields(stored) else Any
+        output_type = row_type(_keys_of_rows(stored), RESULT_COLUMNS) if schema_fields(stored) else Any
         return stored | beam.FlatMap(_estimates).with_output_types(output_type)
 
 
+def _keys_of_rows(stored: Any) -> dict[str, Any]:
+    names = [name for name in schema_fields(stored) if name not in (*WINDOW_COLUMNS, *SKETCH_COLUMNS)]
+    return dict(zip(names, key_types(stored, names, {}), strict=True))
+
+
+def _chosen_estimates(stored: Any, choice: ResultChoice) -> Any:
+    description, form = description_of(stored), None
+    if not stored.is_bounded or (description is None and not schema_fields(stored)):
+        raise UsageError(
+            "ExtractEstimates can rank and filter only bounded input whose columns are known: Beam Rows with "
+            "a schema, or the very batches of BuildSketches or MergeSketches. Summarize does so for any input"
+        )
+    if description is None:
+        form = RowForm(_keys_of_rows(stored), stored.windowing.windowfn)
+        metrics = getattr(stored, "beamsketch_metrics", {})
+        description = Description(tuple(form.keys), metrics, None, None, sessions=form.window_fn.is_merging())
+    states = _merged(stored, description, Given(), together=True, needs_windows=False)
+    return present(states | ChooseResults(choice, description), "results", description, form)
+
+
+def _merged(
+    stored: Any, description: Description, windows: Windows, *, together: bool, needs_windows: bool = True
+) -> Any:
+    """The `WindowStates` of the sketches, in these windows and by the description's keys."""
+    regroup = _Regroup(description, windows, Carrier(local_store(stored.pipeline)), needs_windows)
+    checks = InputChecks(is_stored=True)
+    return (
+        stored
+        | "Regroup" >> into_global_window(regroup, windows).with_output_types(Partial)
+        | MergePartials(description, windows, checks, one_metric_each=True, together=together)
+    )
+
+
 class _Regroup(beam.DoFn):
-    def __init__(self, by: Sequence[str], windows: Windows, carrier: Carrier) -> None:
-        self._by = by
+    def __init__(
+        self, description: Description, windows: Windows, carrier: Carrier, needs_windows: bool
+    ) -> None:
+        self._needs_windows = needs_windows
+        self._by = description.by
+        self._metrics = description.metrics
         self._windows = windows
         self._carrier = carrier
 
     def start_bundle(self) -> None:
-        self._regrouper = Regrouper(self._by, self._windows, is_shuffle_free=self._carrier.store is not None)
+        self._regrouper = Regrouper(
+            self._by,
+            self._windows,
+            is_shuffle_free=self._carrier.store is not None,
+            needs_windows=self._needs_windows,
+        )
+        self._regrouper.asked = self._metrics
         self._records: list[Any] = []
         self._record_bytes = 0
 
@@ -191,7 +255,7 @@ def _estimates(element: Any) -> Iterator[Any]:
     keys = [name for name in row if name not in (*WINDOW_COLUMNS, *SKETCH_COLUMNS)]
     head = (*window_of(row), *(row[name] for name in keys), row["metric"], row["column"])
     names = [*WINDOW_COLUMNS, *key_fields(keys), *RESULT_COLUMNS]
-    answers = table_from_stored(pa.array([row["sketch"]], pa.binary())).answers()
+    answers = answers_of(table_from_stored(pa.array([row["sketch"]], pa.binary())))
     columns = answer_columns(answers, pa.array([row.get("pane")] * len(answers.states), pa.int64()), None)
     for tail in zip(*(column.to_pylist() for column in columns.values()), strict=True):
         yield to_beam_row((*head, *tail), names)
@@ -210,7 +274,7 @@ def _estimate_batch(batch: pa.RecordBatch) -> Iterator[pa.RecordBatch]:
     panes = batch.column("pane") if "pane" in batch.schema.names else pa.nulls(batch.num_rows, pa.int64())
     for metric, rows, table in tables_by_metric(stored):
         with naming(metric):
-            answers = table.answers()
+            answers = answers_of(table)
         owners = np.take(rows, answers.states)
         leading = {name: take_rows(column, owners) for name, column in head.items()}
         yield to_batch(

@@ -1,7 +1,6 @@
 """Keeps in a table the latest pane of each window, key and metric."""
 
 import contextlib
-import itertools
 import logging
 import time
 from collections.abc import Callable, Iterator
@@ -11,82 +10,105 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from beamsketch._engine.batch_marks import Replacement
 from beamsketch._engine.description import Description
 from beamsketch._errors import DataError, UsageError
-from beamsketch.connectors.files.output.columns import WINDOW_NAMES, key_names
-from beamsketch.connectors.files.output.text import column_cells
-from beamsketch.connectors.latest_pane import NO_PANE, Mask, Panes, is_replaced, lies_within
+from beamsketch._kernels.jit import I64
+from beamsketch.connectors.files.output.columns import WINDOW_NAMES, holds_answers, key_names, no_rows
 from beamsketch.connectors.services import ConnectedSink, is_from_stream, report_left_out
-from beamsketch.connectors.sql.databases import Sqlite, TableColumn, parse_url
+from beamsketch.connectors.sql.databases import Sqlite, parse_url
+from beamsketch.connectors.sql.dialect import TableColumn
+from beamsketch.connectors.sql.replacing import PaneReplacer
+from beamsketch.connectors.sql.rows import TableRows
 
 _LOG = logging.getLogger(__name__)
 DEFAULT_TABLE = "beamsketch"
-_FIRST, _LAST = -62_135_596_800_000_000, 253_402_300_799_000_000  # The years 1 to 9999.
 _PAUSES = (0, 1, 4, 10, 15, 30)
 """Seconds before each further try. A connection that has been idle for hours is often found closed."""
 _PAUSES_AT_START = _PAUSES[:2]
 """Someone is waiting then, and a wrong address or password looks like any other failure to connect."""
-_PANES_PER_DELETE = 50_000
-"""PostgreSQL hashes a list only if it expects it to fit in `work_mem`, which is 4 MB by default."""
-_PANE_NAMES = ["count", "nulls", "pane", "timing"]
-"""The last columns of a result, which tell its pane from another."""
 
-_Row: TypeAlias = tuple[Any, ...]
+_Refusal: TypeAlias = tuple[int, str]
+"""The position of a row that the table cannot take, and the reason."""
 _Result = TypeVar("_Result")
 
 
 class SqlTable(ConnectedSink):
-    def __init__(self, url: str, table: str | None = None) -> None:
+    def __init__(self, url: str, table: str | None = None, *, wide: bool = False) -> None:
         self._database, named = parse_url(url)
         if table and named and table != named:
             raise UsageError(f"the sink names two tables, {table!r} and {named!r}")
         self._name = table or named or DEFAULT_TABLE
         self._table = ".".join(map(self._database.quoted, self._name.split(".", 1)))
         self._connection: Any = None
+        self._wide = wide
         self._is_checked = False
+        self._columns: list[TableColumn] = []
+        self._copies = False
+        """Both are known once the table has been checked."""
 
     @property
     def files(self) -> list[str]:
         return [self._database.path] if isinstance(self._database, Sqlite) else []
 
     def check(self, schema: pa.Schema | None) -> None:
-        """Makes the table if there is none. Without a schema, that waits for the first batch."""
-        if schema is not None:
-            with self._explained(), contextlib.closing(self):
-                self._transact(lambda cursor: self._prepare(cursor, schema), _PAUSES_AT_START)
-            self._is_checked = True
+        """Makes the table if there is none. Where the columns depend on the data, that waits for a batch."""
+        description = schema and Description.of(schema)
+        if schema is None or (self._wide and not (description and description.metrics)):
+            return
+        rows = TableRows(no_rows(schema), self._database, wide=self._wide)
+
+        def prepare(cursor: Any) -> bool:
+            if "unknown" in rows.type_names.values() and not self._database.columns(cursor, self._name):
+                return False
+            self._prepare(cursor, rows)
+            return True
+
+        with self._explained(), contextlib.closing(self):
+            self._is_checked = self._transact(prepare, _PAUSES_AT_START)
 
     def write(self, batch: pa.RecordBatch) -> None:
         """In one transaction. The batch must have all the rows of each pane that it has."""
-        schema, rows = batch.schema, _as_rows(batch)
+        database, replacement = self._database, Replacement.of(batch.schema)
+        rows = TableRows(batch, database, wide=self._wide)
+        withdrawn = None
+        if replacement.withdrawn is not None:
+            described = replacement.withdrawn.replace_schema_metadata(batch.schema.metadata)
+            withdrawn = TableRows(described, database, wide=self._wide)
 
-        def write_all(cursor: Any) -> None:
-            if not self._is_checked:
-                self._prepare(cursor, schema)
-            if rows:
-                self._insert(cursor, schema, self._delete_replaced(cursor, schema, rows))
-
-        def write_what_fits(cursor: Any) -> list[tuple[_Row, str]]:
-            self._prepare(cursor, schema)
-            new = self._delete_replaced(cursor, schema, rows) if rows else []
-            if not is_from_stream(batch):
-                self._insert(cursor, schema, new)
+        def attempt(cursor: Any, *, is_second: bool) -> list[_Refusal]:
+            if is_second or not self._is_checked:
+                self._prepare(cursor, rows)
+            positions, refused = self._without_respelled(cursor, rows)
+            if refused and not is_from_stream(batch):
+                raise DataError(f"cannot write to {self._described}: {refused[0][1]}")
+            replacer = PaneReplacer(
+                database, cursor, self._table, self._described, Description.of(batch.schema)
+            )
+            if not replacer.clear_windows(replacement, rows):
                 return []
-            self._database.check_constraints_at_once(cursor)
-            return self._insert_what_fits(cursor, schema, new)
+            if withdrawn is not None:
+                replacer.delete_replaced(withdrawn, self._without_respelled(cursor, withdrawn)[0])
+            new = replacer.delete_replaced(rows, positions)
+            if not (is_second and is_from_stream(batch)):
+                self._insert(cursor, rows, new)
+                return refused
+            database.check_constraints_at_once(cursor)
+            return refused + self._insert_what_fits(cursor, rows, new)
 
         with self._explained():
             try:
-                self._transact(write_all, _PAUSES)
-            except self._database.error_type() as error:
-                if self._database.is_transient(error):
+                left_out = self._transact(lambda cursor: attempt(cursor, is_second=False), _PAUSES)
+            except database.error_type() as error:
+                if database.is_transient(error):
                     raise
                 # A row is at fault, or the table has changed since it was checked: it may be published now.
-                if refused := self._transact(write_what_fits, _PAUSES):
-                    first, reason = refused[0]
-                    shown = (*map(self._database.time, first[:2]), *first[2:])
-                    report_left_out(len(refused), self._described, shown, reason)
+                left_out = self._transact(lambda cursor: attempt(cursor, is_second=True), _PAUSES)
         self._is_checked = True
+        if left_out:
+            first, reason = left_out[0]
+            shown = tuple(column[first].as_py() for column in rows.values.columns)
+            report_left_out(len(left_out), self._described, shown, reason)
 
     def close(self) -> None:
         connection, self._connection = self._connection, None
@@ -97,17 +119,20 @@ class SqlTable(ConnectedSink):
     def _described(self) -> str:
         return f"the table {self._name!r} of {self._database.name}"
 
-    def _prepare(self, cursor: Any, schema: pa.Schema) -> None:
+    def _prepare(self, cursor: Any, rows: TableRows) -> None:
         """Makes the table, or checks that the one that exists can be read, added to and deleted from."""
-        database, quoted = self._database, self._database.quoted
-        if columns := database.columns(cursor, self._name):
-            self._check_columns(columns, schema)
-        else:
-            types = {field.name: database.types.get(str(field.type)) for field in schema}
-            types |= dict.fromkeys([*key_names(schema), "metric", "column"], database.types["string"])
-            types |= dict.fromkeys(WINDOW_NAMES, database.time_type)
-            declared = ", ".join(f"{quoted(name)} {kind}" for name, kind in types.items())
+        database, quoted, schema = self._database, self._database.quoted, rows.schema
+        if not database.columns(cursor, self._name):
+            declared = ", ".join(
+                f"{quoted(name)} {database.types[kind]}" for name, kind in rows.type_names.items()
+            )
             cursor.execute(f"CREATE TABLE IF NOT EXISTS {self._table} ({declared})", [])
+        self._columns = database.columns(cursor, self._name)
+        self._check_columns(self._columns, schema)
+        answers = [
+            each for each in self._columns if each.name in schema.names and holds_answers(schema, each.name)
+        ]
+        self._copies = database.can_copy(cursor, self._name, answers)
         index = quoted(f"{self._name.split('.')[-1]}_by_window")
         # The index only saves time. A view cannot have one, and only a table's owner may add one.
         with contextlib.suppress(database.error_type()), _savepoint(cursor):
@@ -136,80 +161,42 @@ class SqlTable(ConnectedSink):
                     "spelled. Make it text, or name another table with ?table=NAME"
                 )
 
-    def _delete_replaced(self, cursor: Any, schema: pa.Schema, rows: list[_Row]) -> list[_Row]:
-        """Deletes the stored panes that `rows` replace. Gives those of `rows` that no stored pane outranks.
-
-        A pane is found by its values. A physical row id would not do: PostgreSQL's repeats in each partition,
-        views have none, and SQLite's may be missing or hidden by a column of its name.
-        """
-        database, description = self._database, Description.of(schema)
-        width = schema.names.index("item")
-        series = [f"CAST({database.quoted(name)} AS text)" for name in schema.names[2:width]]
-        details = [*series, *map(database.quoted, _PANE_NAMES)]
-        pane_id = database.as_one_text([*WINDOW_NAMES, *details])
-        listed = ", ".join([*map(database.in_micros, WINDOW_NAMES), *details, pane_id])
-        nearby, parameters = self._near(rows, series[0])
-        cursor.execute(f"SELECT DISTINCT {listed} FROM {self._table} WHERE {nearby}", parameters)
-        stored = cursor.fetchall()
-        is_gone, is_new = _changes(
-            [(*map(database.to_micros, row[:2]), *row[2:-1]) for row in stored],
-            [(*row[:width], *row[-len(_PANE_NAMES) :]) for row in rows],
-            bool(description and description.sessions),
-        )
-        gone = [row[-1] for row in itertools.compress(stored, is_gone)]
-        for start in range(0, len(gone), _PANES_PER_DELETE):
-            is_among, ids = database.is_among(pane_id, gone[start : start + _PANES_PER_DELETE])
-            replaced = f"FROM {self._table} WHERE {nearby} AND {is_among}"
-            cursor.execute(f"DELETE {replaced}", [*parameters, ids])
-            # A view's trigger may delete rows without counting them, so a low count alone proves nothing.
-            if cursor.rowcount < min(len(gone) - start, _PANES_PER_DELETE) and (
-                cursor.execute(f"SELECT 1 {replaced} LIMIT 1", [*parameters, ids]).fetchall()
-            ):
-                raise DataError(
-                    f"cannot write to {self._described}: a policy, rule or trigger keeps the rows "
-                    "of earlier panes from being deleted"
+    def _without_respelled(self, cursor: Any, rows: TableRows) -> tuple[I64, list[_Refusal]]:
+        """Sets aside the rows whose keys or items a column of numbers or the like would take for others."""
+        positions, refused = np.arange(len(rows)), []
+        for column in self._columns:
+            if column.name not in rows.text_names or not len(rows):
+                continue
+            texts = rows.values[column.name].take(positions)
+            if len(changed := self._database.respelled(cursor, column, texts)):
+                is_changed = pc.is_in(texts, changed).to_numpy(zero_copy_only=False)
+                reason = (
+                    f"the column {column.name!r} has the type {column.type}, which cannot hold "
+                    f"{changed[0].as_py()!r} as it is spelled. Make it text"
                 )
-        return list(itertools.compress(rows, is_new))
+                refused += [(position, reason) for position in positions[is_changed].tolist()]
+                positions = positions[~is_changed]
+        return positions, refused
 
-    def _near(self, rows: list[_Row], first_key: str) -> tuple[str, list[Any]]:
-        """A condition, with its parameters, for every stored row that `rows` might replace or give way to."""
-        database, mark = self._database, self._database.placeholder
-        if rows[0][0] is None:
-            where, edges = "window_end IS NULL", []
-        else:
-            # A second wider, since SQLite compares these as text, where a fraction sorts before the Z.
-            first, last = min(row[0] for row in rows) - 1_000_000, max(row[1] for row in rows) + 1_000_000
-            where, edges = f"window_end >= {mark} AND window_start <= {mark}", [first, last]
-            if first < _FIRST or last > _LAST:  # As text, other years do not sort at all.
-                where, edges = "window_end IS NOT NULL", []
-        # A window may have far more keys than one batch, so the first key narrows the search.
-        is_among, keys = database.is_among(first_key, list({row[2] for row in rows} - {None}))
-        return f"{where} AND ({first_key} IS NULL OR {is_among})", [*map(database.time, edges), keys]
+    def _insert(self, cursor: Any, rows: TableRows, positions: I64) -> None:
+        if len(positions):
+            insert = self._database.copy if self._copies else self._database.insert
+            insert(cursor, self._table, rows, positions)
 
-    def _insert(self, cursor: Any, schema: pa.Schema, rows: list[_Row]) -> None:
-        database = self._database
-        times = {micros: database.time(micros) for micros in {edge for row in rows for edge in row[:2]}}
-        listed = ", ".join(map(database.quoted, schema.names))
-        marks = ", ".join([database.placeholder] * len(schema))
-        cursor.executemany(
-            f"INSERT INTO {self._table} ({listed}) VALUES ({marks})",
-            [(times[row[0]], times[row[1]], *row[2:]) for row in rows],
-        )
-
-    def _insert_what_fits(self, cursor: Any, schema: pa.Schema, rows: list[_Row]) -> list[tuple[_Row, str]]:
+    def _insert_what_fits(self, cursor: Any, rows: TableRows, positions: I64) -> list[_Refusal]:
         """Gives the rows that the table refuses, which it finds by bisection, each with the reason."""
         try:
             with _savepoint(cursor):
-                self._insert(cursor, schema, rows)
+                self._insert(cursor, rows, positions)
         except self._database.error_type() as error:
             if not self._database.is_caused_by_row(error):
                 raise
-            if len(rows) == 1:
-                return [(rows[0], str(error))]
+            if len(positions) == 1:
+                return [(int(positions[0]), str(error))]
         else:
             return []
-        halves = rows[: len(rows) // 2], rows[len(rows) // 2 :]
-        return [refused for half in halves for refused in self._insert_what_fits(cursor, schema, half)]
+        halves = np.array_split(positions, 2)
+        return [refused for half in halves for refused in self._insert_what_fits(cursor, rows, half)]
 
     def _transact(self, work: Callable[[Any], _Result], pauses: tuple[int, ...]) -> _Result:
         """Does the work in a transaction, and again after each pause while its errors are transient."""
@@ -251,50 +238,3 @@ def _savepoint(cursor: Any, *, keep: bool = True) -> Iterator[None]:
         if not keep:
             cursor.execute("ROLLBACK TO attempt")
         cursor.execute("RELEASE attempt")
-
-
-def _as_rows(batch: pa.RecordBatch) -> list[_Row]:
-    """With times in microseconds and keys as text.
-
-    PostgreSQL cannot hold the character zero, so it is escaped.
-    """
-    texts = {*key_names(batch.schema), "metric", "column", "item"}
-    columns = []
-    for name, column in zip(batch.schema.names, batch.columns, strict=True):
-        if name in WINDOW_NAMES:
-            column = column.cast(pa.int64())
-        elif name in texts:
-            column = pc.replace_substring(column_cells(batch, name).text, "\0", "\\x00")
-        columns.append(column.to_pylist())
-    return list(zip(*columns, strict=True))
-
-
-def _changes(stored: list[_Row], arriving: list[_Row], sessions: bool) -> tuple[Mask, Mask]:
-    """Which stored rows to delete, and which arriving ones to insert.
-
-    A row is a window, the keys, metric and column, and then `_PANE_NAMES`.
-    """
-    if not stored:
-        return np.zeros(0, np.bool_), np.ones(len(arriving), np.bool_)
-    ids: dict[_Row, int] = {}
-    numbers = [
-        (
-            ids.setdefault(tuple(series), len(ids)),
-            start or 0,
-            end or 0,
-            NO_PANE if number is None else number,
-            min((count or 0) + (nulls or 0), 2**63 - 1),
-            timing == "early",
-        )
-        for start, end, *series, count, nulls, number, timing in (*stored, *arriving)
-    ]
-    series, start, end, number, seen, is_early = np.array(numbers, np.int64).T
-    is_arriving = np.arange(len(numbers)) >= len(stored)
-    panes = Panes(series, start, end, number, seen, is_early != 0, is_arriving.astype(np.int64))
-    replaced = is_replaced(panes, sessions=sessions)
-    if sessions:
-        # A bounded job's sessions have no pane numbers, and replace those round them as well as those within.
-        is_new = is_arriving & ~replaced
-        meets_new = lies_within(series, start, end, is_new) | lies_within(series, -start, -end, is_new)
-        replaced |= ~is_arriving & meets_new
-    return replaced[: len(stored)], ~replaced[len(stored) :]

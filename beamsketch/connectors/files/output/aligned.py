@@ -1,6 +1,7 @@
 """Batches as a table with aligned columns, for people to read."""
 
 import tempfile
+from decimal import Decimal
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -9,7 +10,7 @@ import pyarrow.compute as pc
 
 from beamsketch._values.arrow import numbers
 from beamsketch.connectors.files.output.cells import bytes_of, format_distinct
-from beamsketch.connectors.files.output.columns import content_in, key_names
+from beamsketch.connectors.files.output.columns import BOUND_OF_KEY, content_in, key_names
 from beamsketch.connectors.files.output.digits import with_digits
 from beamsketch.connectors.files.output.text import WHITESPACE, column_cells, join_cells, printable_strings
 
@@ -19,7 +20,7 @@ _HELD_BYTES = 16 << 20
 
 
 class AlignedWriter:
-    """Leaves out the columns that are empty throughout.
+    """Leaves out the columns that are empty throughout, and the bounds of a wide metric that is always exact.
 
     Widths are known only after the last row, so the cells wait until then, in a temporary file if need be.
     """
@@ -34,6 +35,12 @@ class AlignedWriter:
             if field.name not in self._keys
             and (pa.types.is_integer(field.type) or field.type == pa.float64())
         }
+        self._needless = {
+            field.name: field.metadata[BOUND_OF_KEY].decode()
+            for field in schema
+            if BOUND_OF_KEY in (field.metadata or {})
+        }
+        """The columns of bounds that have so far equalled their answers, each with the column of those."""
         self._widest: dict[str, int] = {}
         """For each column that has had a value."""
         self._waiting = tempfile.SpooledTemporaryFile(_HELD_BYTES)  # noqa: SIM115
@@ -42,6 +49,8 @@ class AlignedWriter:
     def write(self, batch: pa.RecordBatch) -> None:
         if not batch.num_rows:
             return
+        inexact = {of for name, of in self._needless.items() if not batch[name].equals(batch[of])}
+        self._needless = {name: of for name, of in self._needless.items() if of not in inexact}
         columns = [self._shown(batch, name) for name in self._names]
         for name, cells in zip(self._names, columns, strict=True):
             if cells.null_count < len(cells):
@@ -55,7 +64,9 @@ class AlignedWriter:
                 self._out.write(b"(no rows)\n")
                 return
             header = {
-                name: printable_strings(pa.array([name])) for name in self._names if name in self._widest
+                name: printable_strings(pa.array([name]))
+                for name in self._names
+                if name in self._widest and name not in self._needless
             }
             widths = {
                 name: min(max(self._widest[name], int(_widths(title)[0])), _WIDEST_COLUMN)
@@ -68,7 +79,7 @@ class AlignedWriter:
 
     def _shown(self, batch: pa.RecordBatch, name: str) -> pa.Array:
         if name in self._numeric:
-            return with_digits(batch, name, format_distinct(batch[name], _number), _number)
+            return readable_numbers(batch, name)
         text = printable_strings(column_cells(batch, name).text)
         text = pc.if_else(pc.equal(text, ""), '""', text)
         return text.fill_null("(null)") if name in self._keys else text
@@ -83,9 +94,20 @@ class AlignedWriter:
         self._out.write(bytes_of(join_cells([lines, "\n"], batch.num_rows)))
 
 
+def readable_numbers(batch: pa.RecordBatch, name: str) -> pa.Array:
+    return with_digits(batch, name, format_distinct(batch[name], _number), _number)
+
+
 def _number(value: Any) -> str:
+    """A short decimal, such as a sum of prices, keeps all its digits. Any other float is rounded."""
+    if isinstance(value, Decimal):
+        return f"{value:,f}"
     if isinstance(value, int):
         return f"{value:,}"
+    # A float holds 15 digits for certain, and few floats that are not short decimals end in three zeros.
+    text = f"{value:,.15g}"
+    if "000e" in f"{value:.14e}" or (value == round(value, 2) and "e" not in text):
+        return text
     return f"{value:,.6g}" if abs(value) < 1e5 else f"{value:,.0f}"
 
 

@@ -49,8 +49,9 @@ def to_cells(column: pa.Array) -> TextCells:
         return TextCells(column, True)
     if _types.is_integer(kind) or _types.is_boolean(kind):
         return TextCells(column.cast(pa.string()), False)
-    if _types.is_float64(kind) and pc.all(pc.is_finite(column)).as_py():
-        return TextCells(_floats(column), False)
+    if _types.is_float64(kind) and not pc.is_nan(column).true_count:
+        is_infinite = pc.is_inf(column)
+        return TextCells(_floats(column), is_infinite if is_infinite.true_count else False)
     if _types.is_timestamp(kind):
         return TextCells(_timestamps(column), True)
     if _types.is_date32(kind):

@@ -14,6 +14,13 @@ from beamsketch.transforms.shuffle import NAMESPACE
 
 WINDOW_NAMES = [field.name for field in WINDOW_FIELDS]
 
+WIDE_KEY = b"beamsketch.wide"
+"""In the schema metadata of wide results, how many keys they have."""
+BOUND_OF_KEY = b"beamsketch.bound_of"
+"""In the metadata of a wide column of bounds, the name of the column that it bounds."""
+JSON_KEY = b"beamsketch.json"
+"""In the metadata of a wide column, its presence says that each string is JSON already."""
+
 _PLAIN_TYPES = {
     "large_string": pa.string(),
     "string_view": pa.string(),
@@ -34,12 +41,18 @@ def empty_batch(content: Content, description: Description | None) -> pa.RecordB
     schema = schema_of(content, description.by if description else ())
     if description is not None and content != "rejects":
         schema = schema.with_metadata(description.to_schema_metadata(content))
+    return no_rows(schema)
+
+
+def no_rows(schema: pa.Schema) -> pa.RecordBatch:
     return pa.record_batch([pa.nulls(0, field.type) for field in schema], schema=schema)
 
 
 def content_in(schema: pa.Schema) -> Content:
     """What a batch holds, to judge by its columns."""
     names = schema.names
+    if is_wide(schema):
+        return "results"
     if names[:2] == WINDOW_NAMES and "metric" in names and "column" in names:
         after_keys = names[names.index("metric") :]
         return "sketches" if "sketch" in after_keys else "datasketches" if "hll" in after_keys else "results"
@@ -51,8 +64,25 @@ def content_in(schema: pa.Schema) -> Content:
     )
 
 
+def is_wide(schema: pa.Schema) -> bool:
+    return WIDE_KEY in (schema.metadata or {})
+
+
+def holds_answers(schema: pa.Schema, name: str) -> bool:
+    """Whether the column has estimates or bounds."""
+    if schema.field(name).type != pa.float64():
+        return False
+    return name not in key_names(schema) if is_wide(schema) else name in ("estimate", "lower", "upper")
+
+
+def holds_json(field: pa.Field) -> bool:
+    return JSON_KEY in (field.metadata or {})
+
+
 def key_names(schema: pa.Schema) -> list[str]:
     """Of results or sketches."""
+    if is_wide(schema):
+        return list(schema.names[len(WINDOW_NAMES) :][: int(schema.metadata[WIDE_KEY])])
     return list(schema.names[len(WINDOW_NAMES) : schema.names.index("metric")])
 
 

@@ -27,14 +27,15 @@ class StagedFolder:
     hidden: str
     """Within `folder`. Both end in a slash."""
     is_new: bool = False
+    wide: bool = False
 
     @classmethod
-    def begin(cls, target: str) -> "StagedFolder":
+    def begin(cls, target: str, *, wide: bool = False) -> "StagedFolder":
         """Fails now, before any work, if a local folder cannot be written."""
         if is_remote(target):
-            return cls(target, target, f"{target}{remote.hidden_name()}/")
+            return cls(target, target, f"{target}{remote.hidden_name()}/", wide=wide)
         folder = os.path.join(os.path.realpath(target), "")
-        staged = cls(target, folder, f"{folder}{remote.hidden_name()}/", not os.path.exists(folder))
+        staged = cls(target, folder, f"{folder}{remote.hidden_name()}/", not os.path.exists(folder), wide)
         try:
             os.makedirs(staged.hidden)
         except OSError as error:
@@ -43,7 +44,7 @@ class StagedFolder:
 
     def begin_part(self, *, make_folder: bool) -> StagedFile:
         """Each attempt of a worker gets a new name, so one that is repeated leaves only an unused file."""
-        part = StagedFile(self.target, "parquet", f"{self.hidden}{secrets.token_hex(8)}.tmp")
+        part = StagedFile(self.target, "parquet", f"{self.hidden}{secrets.token_hex(8)}.tmp", wide=self.wide)
         if not is_remote(self.folder):
             with part.explained():
                 if make_folder:
@@ -60,6 +61,15 @@ class StagedFolder:
             done = set(_parts_in(self.hidden))
             left = [move for move, name in zip(moves, names, strict=True) if name not in done]
             (remote.move if is_remote(self.folder) else _move_all)(left)
+
+    def finish(self, paths: Sequence[str], *, publishes: bool) -> None:
+        """A worker's last step, with all the parts in their order."""
+        self.number_parts(paths)
+        if publishes:
+            try:
+                self.publish()
+            finally:
+                self.discard()
 
     def is_pending(self) -> bool:
         """False once it has been published or discarded."""

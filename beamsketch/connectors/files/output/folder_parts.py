@@ -104,12 +104,7 @@ class _PartWriter:
             paths = [written[number].path for number in form.sort_order(first_rows)]
         else:
             paths = [self._write_part(parts[0].form if parts else compact(if_empty)[0], [], None)]
-        self._folder.number_parts(paths)
-        if self._publishes:
-            try:
-                self._folder.publish()
-            finally:
-                self._folder.discard()
+        self._folder.finish(paths, publishes=self._publishes)
 
     def _write_part(self, form: CompactForm, pieces: Iterable[pa.RecordBatch], metadata: Any) -> str:
         part = self._folder.begin_part(make_folder=self._publishes)

@@ -19,14 +19,25 @@ class FileTarget:
 
     path: str
     format: str
+    wide: bool = False
+    """Results have one row for each window and key. A report reads them in their usual form."""
 
     @property
     def is_folder(self) -> bool:
         return self.path.endswith("/")
 
 
-def file_target(path: str, format: str | None = None, content: str | None = None) -> FileTarget:
+def file_target(
+    path: str, format: str | None = None, content: str | None = None, *, wide: bool = False
+) -> FileTarget:
     """Chooses the format. Refuses one that cannot hold the `content`, where that is known."""
+    if wide and content not in (None, "results"):
+        raise UsageError(f"only results can be wide, and {path} is for {content}")
+    format = _format_for(path, format, content)
+    return FileTarget(path, format, wide and format != REPORT)
+
+
+def _format_for(path: str, format: str | None, content: str | None) -> str:
     if re.match(r"[\w+]+://[^/@]*:.*@", path):
         # Any other message would quote the password.
         raise UsageError("of databases, only sqlite://, postgresql:// and bigquery:// can be written to")
@@ -35,12 +46,12 @@ def file_target(path: str, format: str | None = None, content: str | None = None
     if path.endswith("/"):
         if format not in (None, "parquet"):
             raise UsageError(f"the folder {path} gets Parquet files. For {format}, name a file in it")
-        return FileTarget(path, "parquet")
+        return "parquet"
     format = format or named_format(path)
     if content == "sketches":
         if format not in (None, "parquet") or path.endswith(".gz"):
             raise UsageError(f"sketches are saved as Parquet: end the name {path} in .parquet")
-        return FileTarget(path, "parquet")
+        return "parquet"
     if format == REPORT and content not in (None, "results"):
         raise UsageError(f"a report is made of results, so {path} cannot hold {content}")
     if format is None and content != "rejects" and path != STANDARD_OUTPUT:
@@ -48,7 +59,7 @@ def file_target(path: str, format: str | None = None, content: str | None = None
             f"cannot tell which format {path} should have: end its name in .jsonl, .csv, .tsv, .parquet or "
             ".html, or in / for a folder of Parquet files"
         )
-    return FileTarget(path, format or ("jsonl" if content == "rejects" else "table"))
+    return format or ("jsonl" if content == "rejects" else "table")
 
 
 def named_format(path: str) -> str | None:

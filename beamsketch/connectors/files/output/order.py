@@ -1,10 +1,12 @@
 """The order of the rows in a file, and the compact form in which rows are sorted.
 
 Results and sketches are sorted by window, keys (nulls first) and the metric's place in the job, and rejects
-by their place in the input. The sort is stable, so the items of one answer keep their order.
+by their place in the input. The sort is stable, so the items of one answer keep their order. Ranked results
+are sorted by window, and keep the order that they have within it.
 """
 
 import bisect
+import dataclasses
 from collections.abc import Generator, Iterable, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -12,15 +14,23 @@ from typing import TypeAlias
 import numpy as np
 import pyarrow as pa
 
+from beamsketch._engine.batch_marks import (
+    RANKED_KEY,
+    REPLACEMENT_KEYS,
+    Replacement,
+    distinct_windows,
+    no_windows,
+)
 from beamsketch._engine.description import DIGITS_KEY, Content, Description, encoded_description
+from beamsketch._engine.radix_sort import sort_order
 from beamsketch._errors import DataError
 from beamsketch._kernels.jit import I64
 from beamsketch._rows.rejects import POSITION
 from beamsketch._values.arrow import numbers
 from beamsketch.connectors.files.output.cells import bytes_of, offsets_of
-from beamsketch.connectors.files.output.columns import WINDOW_NAMES, content_in, key_names
+from beamsketch.connectors.files.output.columns import WINDOW_NAMES, content_in, key_names, no_rows
 from beamsketch.connectors.files.output.digits import digits_column, digits_metadata
-from beamsketch.connectors.files.output.radix_sort import sort_order
+from beamsketch.connectors.files.output.wide import value_types, value_types_in, with_value_types
 
 LABEL_NAMES = ("metric", "column")
 LABEL_TYPE = pa.dictionary(pa.int32(), pa.string())
@@ -33,7 +43,7 @@ It is a Parquet row group.
 
 Pieces: TypeAlias = Generator[pa.RecordBatch, None, None]
 
-_LABEL, _DIGITS = "beamsketch.label", "beamsketch.digits"
+_LABEL, _DIGITS, _RANK = "beamsketch.label", "beamsketch.digits", "beamsketch.rank"
 
 _Label: TypeAlias = tuple[int, str, str]
 """A metric's place in its job, its name and its column."""
@@ -53,6 +63,8 @@ class CompactForm:
     """What the numbers stand for, in order."""
     implied: dict[str, int | bool | str]
     """For a column, the value that it has in every row, or the name of another column that it equals."""
+    whole_windows: I64 = dataclasses.field(default_factory=no_windows)
+    """As in `Replacement.windows`."""
 
     @classmethod
     def union(cls, forms: Sequence["CompactForm"]) -> "CompactForm":
@@ -70,11 +82,13 @@ class CompactForm:
         if len({encoded_description(each) for each in schemas} - {None}) > 1:
             schema = schema.remove_metadata()  # No one job describes them all.
         elif described := list(filter(encoded_description, schemas)):
-            schema = schema.with_metadata(described[0].metadata)
+            spelt = set[tuple[int, str]]().union(*map(value_types_in, described))
+            schema = with_value_types(schema.with_metadata(described[0].metadata), spelt)
         labels = tuple(sorted({label for form in forms for label in form.labels}))
         filled = [form for form in forms if form.labels] or forms  # A batch with no rows has no labels.
         implied = set.intersection(*(set(form.implied.items()) for form in filled))
-        return cls(schema, labels, dict(implied))
+        windows = distinct_windows(np.concatenate([form.whole_windows for form in forms]))
+        return cls(schema, labels, dict(implied), windows)
 
     @property
     def content(self) -> Content:
@@ -82,7 +96,11 @@ class CompactForm:
 
     @property
     def sort_names(self) -> list[str]:
-        return [POSITION] if self.content == "rejects" else [*WINDOW_NAMES, *key_names(self.schema), _LABEL]
+        if self.content == "rejects":
+            return [POSITION]
+        if RANKED_KEY in (self.schema.metadata or {}):
+            return [*WINDOW_NAMES, _RANK]
+        return [*WINDOW_NAMES, *key_names(self.schema), _LABEL]
 
     def adopt(self, table: pa.Table, form: "CompactForm") -> pa.Table:
         """A compact table of another form, as one of this form."""
@@ -133,7 +151,7 @@ class CompactForm:
         )
 
     def pieces(self, tables: Iterable[pa.Table]) -> Pieces:
-        """Sorted rows as batches for writers, none of which parts the rows of one answer.
+        """Sorted rows as batches for writers, none of which parts the results of one window and key.
 
         Where they are cut depends on the rows alone, so the same rows always give the same file.
         """
@@ -141,19 +159,33 @@ class CompactForm:
         for table in tables:
             joined, start = concatenate([*rest, table]), 0
             ends = np.cumsum(text_bytes(joined))
-            while (stop := self._end_of_answer(joined, reach(ends, start, PIECE_ROWS, PIECE_BYTES))) < len(
-                ends
-            ):
+            while (stop := self._end_of_key(joined, reach(ends, start, PIECE_ROWS, PIECE_BYTES))) < len(ends):
                 yield self.expand(joined[start:stop])
                 start = stop
             rest = [joined[start:]]
         yield from (self.expand(table) for table in rest if table.num_rows)
 
-    def _end_of_answer(self, table: pa.Table, stop: int) -> int:
-        """The first row from `stop` on that has another window, key or metric than the row before."""
+    def for_services(self, pieces: Iterable[pa.RecordBatch]) -> Pieces:
+        """The pieces, each marked to replace the `whole_windows` that begin in it or have no row before it.
+
+        There is at least one, so that a table is made even for no rows.
+        """
+        windows, count = self.whole_windows, 0
+        for piece in pieces:
+            start, end = (piece[name][-1].value or 0 for name in WINDOW_NAMES)
+            is_reached = (windows[:, 0] < start) | ((windows[:, 0] == start) & (windows[:, 1] <= end))
+            yield Replacement(windows[is_reached]).marking(piece)
+            windows, count = windows[~is_reached], count + 1
+        if len(windows) or not count:
+            yield Replacement(windows).marking(no_rows(self.schema))
+
+    def _end_of_key(self, table: pa.Table, stop: int) -> int:
+        """The first row from `stop` on that has another window or key than the row before."""
         if self.content != "results":
             return stop
-        columns = [table[name] for name in self.sort_names if name in table.schema.names]
+        columns = [
+            table[name] for name in (*WINDOW_NAMES, *key_names(self.schema)) if name in table.schema.names
+        ]
         # The rows are sorted, so those that equal the one before `stop` come first.
         return stop + bisect.bisect_left(
             range(stop, table.num_rows),
@@ -164,7 +196,11 @@ class CompactForm:
 
 def compact(batch: pa.RecordBatch) -> tuple[CompactForm, pa.Table]:
     columns = dict(zip(batch.schema.names, batch.columns, strict=True))
-    metadata = {key: value for key, value in (batch.schema.metadata or {}).items() if key != DIGITS_KEY}
+    metadata = {
+        key: value
+        for key, value in (batch.schema.metadata or {}).items()
+        if key not in (DIGITS_KEY, *REPLACEMENT_KEYS)
+    }
     schema = batch.schema.with_metadata(metadata)
     labels: tuple[_Label, ...] = ()
     if content_in(schema) == "rejects":
@@ -174,9 +210,12 @@ def compact(batch: pa.RecordBatch) -> tuple[CompactForm, pa.Table]:
         labels, columns[_LABEL] = _number_labels(metrics, inputs, Description.of(schema))
         if (digits := digits_column(batch)) is not None:
             columns[_DIGITS] = digits
+        if RANKED_KEY in metadata:
+            columns[_RANK] = pa.array(np.arange(batch.num_rows))
+        schema = with_value_types(schema, value_types(batch))
     kept = {name: column for name, column in columns.items() if column.null_count < len(column)}
     implied = _implied_columns(kept) if batch.num_rows else {}
-    return CompactForm(schema, labels, implied), pa.table(
+    return CompactForm(schema, labels, implied, Replacement.of(batch.schema).windows), pa.table(
         {name: kept[name] for name in kept if name not in implied} or columns
     )
 

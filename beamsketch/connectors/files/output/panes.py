@@ -13,6 +13,7 @@ import apache_beam as beam
 import numpy as np
 import pyarrow as pa
 
+from beamsketch._engine.batch_marks import Replacement
 from beamsketch._engine.clock import format_time
 from beamsketch._engine.description import Description, encoded_description
 from beamsketch._values.arrow import numbers
@@ -23,6 +24,7 @@ from beamsketch.connectors.files.output.columns import (
     content_in,
     count_results,
     key_names,
+    no_rows,
 )
 from beamsketch.connectors.files.output.formats import STANDARD_OUTPUT, FileTarget
 from beamsketch.connectors.files.output.order import compact
@@ -40,7 +42,7 @@ A runner makes many copies of a DoFn, and only the first prints it.
 
 
 class WritePanes(beam.DoFn):
-    """With `pass_on`, it gives each batch of results, sorted, once its files are written."""
+    """With `pass_on`, it gives each batch of results, sorted and whole, once its files are written."""
 
     def __init__(self, targets: Sequence[FileTarget], *, pass_on: bool) -> None:
         self._targets = targets
@@ -53,7 +55,8 @@ class WritePanes(beam.DoFn):
 
     def process(self, element: Any) -> Iterator[pa.RecordBatch]:
         batch = checked_batch(element)
-        if not batch.num_rows:
+        replacement = Replacement.of(batch.schema)
+        if not batch.num_rows and not replacement:
             return
         if content_in(batch.schema) == "rejects":
             self._rejects.append(batch)
@@ -63,11 +66,17 @@ class WritePanes(beam.DoFn):
             return
         form, table = compact(batch)
         order = form.sort_order(table)
-        for rows in _split_by_pane(batch, order):
-            pieces = list(form.pieces([table.take(rows)]))
-            self._write(form.schema, pieces, _pane_suffix(pieces))
-            if self._pass_on:
-                yield from pieces
+        if self._targets and batch.num_rows:
+            for rows in _split_by_pane(batch, order):
+                pieces = list(form.pieces([table.take(rows)]))
+                self._write(form.schema, pieces, _pane_suffix(pieces))
+        elif replacement.pane:  # An earlier ranking may have had keys, so a file says that this one has none.
+            edges = replacement.windows[0].tolist() if replacement.windows.any() else []
+            self._write(form.schema, [], _suffix(edges, replacement.pane, []))
+        if self._pass_on:
+            yield replacement.marking(
+                form.expand(table.take(order)) if batch.num_rows else no_rows(form.schema)
+            )
         count_results(batch)
 
     def finish_bundle(self) -> None:
@@ -82,27 +91,31 @@ class WritePanes(beam.DoFn):
     def _write(self, schema: pa.Schema, pieces: list[pa.RecordBatch], suffix: str) -> None:
         for target in self._targets:
             if target.path == STANDARD_OUTPUT:
-                self._print(target.format, schema, pieces)
+                self._print(target, schema, pieces)
                 continue
             path = f"{target.path}beamsketch.parquet" if target.is_folder else target.path
             file = StagedFile.begin(
-                re.sub(r"(\.\w+)?(\.gz)?$", rf"-{suffix}\g<0>", path, count=1), target.format
+                re.sub(r"(\.\w+)?(\.gz)?$", rf"-{suffix}\g<0>", path, count=1),
+                target.format,
+                wide=target.wide,
             )
             try:
-                write_files([file], schema, pieces, _pane_metadata(schema, pieces[0], target))
+                write_files([file], schema, pieces, _pane_metadata(schema, pieces, target))
                 file.publish()
             finally:
                 file.discard()
 
-    def _print(self, format: str, schema: pa.Schema, pieces: list[pa.RecordBatch]) -> None:
+    def _print(self, target: FileTarget, schema: pa.Schema, pieces: list[pa.RecordBatch]) -> None:
         out = io.BytesIO()
         is_first = self._name not in _HAVE_PRINTED
         _HAVE_PRINTED.add(self._name)
-        writer = text_writer(format, out, schema, to_terminal=sys.stdout.isatty(), header=is_first)
+        writer = text_writer(
+            target.format, out, schema, to_terminal=sys.stdout.isatty(), header=is_first, wide=target.wide
+        )
         for piece in pieces:
             writer.write(piece)
         writer.close()
-        sys.stdout.write(out.getvalue().decode() + "\n" * (format == "table"))
+        sys.stdout.write(out.getvalue().decode() + "\n" * (target.format == "table"))
         sys.stdout.flush()
 
 
@@ -118,20 +131,26 @@ def _pane_suffix(pieces: list[pa.RecordBatch]) -> str:
     """It has a digest of the keys, since others may fire the same pane in another shard or later."""
     first = pieces[0]
     times = [first[name][0].value for name in WINDOW_NAMES]
-    edges = [re.sub("[-:]", "", format_time(time)) for time in times if time is not None]
     number = first["pane"][0].as_py() if "pane" in first.schema.names else None
     keys = []
     for piece in pieces:
         cells = [part for name in key_names(piece.schema) for part in (json_cells(piece[name]), ",")]
         keys.append(join_cells([*cells, "\n"], piece.num_rows))
-    return "-".join([*edges, f"pane{number or 0:05}", _digest([pa.concat_arrays(keys).unique()])])
+    return _suffix(
+        [time for time in times if time is not None], number or 0, [pa.concat_arrays(keys).unique()]
+    )
+
+
+def _suffix(edges: list[int], number: int, keys: list[pa.Array]) -> str:
+    times = [re.sub("[-:]", "", format_time(time)) for time in edges]
+    return "-".join([*times, f"pane{number:05}", _digest(keys)])
 
 
 def _digest(lines: list[pa.Array]) -> str:
     return hashlib.blake2b(b"".join(map(bytes_of, lines)), digest_size=6).hexdigest()
 
 
-def _pane_metadata(schema: pa.Schema, first: pa.RecordBatch, target: FileTarget) -> dict[bytes, bytes]:
+def _pane_metadata(schema: pa.Schema, pieces: list[pa.RecordBatch], target: FileTarget) -> dict[bytes, bytes]:
     """For a sketch file, the stream's name, by which a roll-up knows that later panes replace this one."""
     description = Description.of(schema)
     if description is None or content_in(schema) != "sketches":
@@ -140,5 +159,5 @@ def _pane_metadata(schema: pa.Schema, first: pa.RecordBatch, target: FileTarget)
     if stream is None:  # The source has no name, so the job and its output stand for it.
         job = repr((encoded_description(schema), target.path))
         stream = hashlib.blake2b(job.encode(), digest_size=12).hexdigest()
-    origin = f"{stream}:{first['window_start'][0].value}"
+    origin = f"{stream}:{pieces[0]['window_start'][0].value}"
     return replace(description, stream=stream, origins=(origin,)).to_file_metadata()

@@ -8,6 +8,7 @@ from typing import BinaryIO
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from beamsketch.connectors.files.output.columns import is_wide
 from beamsketch.connectors.files.output.order import LABEL_NAMES, LABEL_TYPE
 
 _DICTIONARY_BYTES = 64 << 10
@@ -26,16 +27,17 @@ class ParquetWriter:
 
     def __init__(self, out: BinaryIO, schema: pa.Schema, metadata: Mapping[bytes, bytes]) -> None:
         """`metadata` is read on closing."""
-        self._schema = schema.remove_metadata()
+        self._schema = pa.schema(field.remove_metadata() for field in schema)
         self._metadata = metadata
-        given = [field.with_type(LABEL_TYPE) if field.name in LABEL_NAMES else field for field in schema]
+        labels = () if is_wide(schema) else LABEL_NAMES
+        given = [field.with_type(LABEL_TYPE) if field.name in labels else field for field in self._schema]
         small = [name for name in schema.names if name not in ("sketch", "hll")]
         self._writer = pq.ParquetWriter(
             out,
             pa.schema(given),
             use_dictionary=small,
             dictionary_pagesize_limit=_DICTIONARY_BYTES,
-            write_statistics=[name for name in small if name not in LABEL_NAMES],
+            write_statistics=[name for name in small if name not in labels],
             write_page_checksum=True,
             store_schema=False,
         )

@@ -10,6 +10,7 @@ import pyarrow as pa
 from beamsketch.connectors.files.output import external_sort
 from beamsketch.connectors.files.output.columns import checked_batch, count_results
 from beamsketch.connectors.files.output.external_sort import SortedRun, merge_runs, sort_run
+from beamsketch.connectors.files.output.folder import StagedFolder
 from beamsketch.connectors.files.output.formats import FileTarget
 from beamsketch.connectors.files.output.order import CompactForm, compact, in_order
 from beamsketch.connectors.files.output.staging import StagedFile
@@ -22,21 +23,28 @@ class WriteSingleFiles(beam.PTransform):
     """Sorts once for all the files. With `pass_on`, it gives the sorted rows once the files are written.
 
     It publishes each `FileTarget` itself, and leaves a `StagedFile` to whoever began it. `if_empty` is the
-    batch to write if none comes, or None where one is sure to.
+    batch to write if none comes, or None where one is sure to. Each of the `folders` gets one part, and is
+    paired with whether to publish it.
     """
 
     def __init__(
-        self, files: Sequence[FileTarget | StagedFile], if_empty: pa.RecordBatch | None, *, pass_on: bool
+        self,
+        files: Sequence[FileTarget | StagedFile],
+        if_empty: pa.RecordBatch | None,
+        *,
+        pass_on: bool,
+        folders: Sequence[tuple[StagedFolder, bool]] = (),
     ) -> None:
         super().__init__()
         self._files = files
+        self._folders = folders
         self._if_empty = if_empty
         self._pass_on = pass_on
 
     def expand(self, batches: Any) -> Any:
         store = local_store(batches.pipeline)
         runs = batches | "Sort" >> beam.ParDo(_SortRuns(store)).with_output_types(tuple[int, Any])
-        write = _MergeAndWrite(self._files, self._if_empty, self._pass_on, store)
+        write = _MergeAndWrite(self._files, self._folders, self._if_empty, self._pass_on, store)
         gathered = gather(runs, even_if_empty=self._if_empty is not None)
         return gathered | "Write" >> beam.ParDo(write).with_output_types(Any)
 
@@ -79,11 +87,13 @@ class _MergeAndWrite(beam.DoFn):
     def __init__(
         self,
         files: Sequence[FileTarget | StagedFile],
+        folders: Sequence[tuple[StagedFolder, bool]],
         if_empty: pa.RecordBatch | None,
         pass_on: bool,
         store: LocalStore | None,
     ) -> None:
         self._targets = [file for file in files if isinstance(file, FileTarget)]
+        self._folders = folders
         self._staged = [file for file in files if isinstance(file, StagedFile)]
         self._if_empty = if_empty
         self._pass_on = pass_on
@@ -96,13 +106,17 @@ class _MergeAndWrite(beam.DoFn):
             form, pieces = merge_runs(runs, store) if runs else in_order([self._if_empty])
             stack.enter_context(contextlib.closing(pieces))
             own = stack.enter_context(staging(self._targets)) if self._targets else []
-            if not (files := [*self._staged, *own]):
-                yield from pieces
+            parts = [folder.begin_part(make_folder=publishes) for folder, publishes in self._folders]
+            if not (files := [*self._staged, *own, *parts]):
+                yield from form.for_services(pieces)
                 return
             kept: list[bytes] = []
             write_files(files, form.schema, _keeping(pieces, store, kept) if self._pass_on else pieces)
             publish(own, {})
-            yield from map(store.take, kept)
+            for (folder, publishes), part in zip(self._folders, parts, strict=True):
+                folder.finish([part.path], publishes=publishes)
+            if self._pass_on:
+                yield from form.for_services(map(store.take, kept))
 
 
 def _keeping(

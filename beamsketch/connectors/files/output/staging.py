@@ -25,15 +25,18 @@ class StagedFile:
     is_device: bool = False
     """The target is standard output, a pipe or a device: it is copied to, not replaced."""
     to_terminal: bool = False
+    wide: bool = False
 
     @classmethod
-    def begin(cls, target: str, format: str, scratch: str | None = None) -> "StagedFile":
+    def begin(
+        cls, target: str, format: str, scratch: str | None = None, *, wide: bool = False
+    ) -> "StagedFile":
         """Fails now, before any work, if a local target cannot be written. See `check_remote` for others.
 
         What is meant for a pipe or a device waits in the folder `scratch`.
         """
         if is_remote(target):
-            return cls(target, format, remote.hidden_beside(target))
+            return cls(target, format, remote.hidden_beside(target), wide=wide)
         hidden = remote.hidden_name()
         if os.path.isdir(target) or target.endswith(os.sep):
             raise UsageError(
@@ -46,9 +49,11 @@ class StagedFile:
             to_terminal = is_device and sys.stdout.isatty()
             if to_terminal and format == "parquet":
                 raise UsageError("Parquet is not for a terminal: name a file with -o")
-            staged = cls(target, format, os.path.join(scratch, hidden), True, to_terminal)
+            staged = cls(target, format, os.path.join(scratch, hidden), True, to_terminal, wide)
         else:
-            staged = cls(target, format, os.path.join(os.path.dirname(os.path.realpath(target)), hidden))
+            staged = cls(
+                target, format, os.path.join(os.path.dirname(os.path.realpath(target)), hidden), wide=wide
+            )
         try:
             os.makedirs(os.path.dirname(staged.path), exist_ok=True)
             open(staged.path, "xb").close()

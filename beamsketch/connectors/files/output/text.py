@@ -22,8 +22,8 @@ from beamsketch.connectors.files.output.cells import (
     window_cells,
     with_rare_cells,
 )
-from beamsketch.connectors.files.output.columns import WINDOW_NAMES, content_in
-from beamsketch.connectors.files.output.digits import ANSWER_NAMES, with_digits
+from beamsketch.connectors.files.output.columns import WINDOW_NAMES, content_in, holds_answers, holds_json
+from beamsketch.connectors.files.output.digits import has_digits, with_digits
 
 WHITESPACE = (
     "\t\n\v\f\r\x1c\x1d\x1e\x1f \x85\xa0\u1680\u2000\u2001\u2002\u2003\u2004\u2005\u2006\u2007\u2008\u2009"
@@ -60,9 +60,10 @@ class DelimitedWriter:
             out.write(f"{delimiter.join(self._escape(pa.array(schema.names)).to_pylist())}\n".encode())
 
     def write(self, batch: pa.RecordBatch) -> None:
-        parts = [
-            part for cells in _escaped_columns(batch, self._escape, "") for part in (cells, self._delimiter)
-        ]
+        # An infinite answer is a string in JSON, but needs no guard against being read as a formula.
+        answers = [name for name in batch.schema.names if holds_answers(batch.schema, name)]
+        columns = _escaped_columns(batch, self._escape, "", as_they_are=answers)
+        parts = [part for cells in columns for part in (cells, self._delimiter)]
         self._out.write(bytes_of(join_cells([*parts[:-1], "\n"], batch.num_rows)))
 
     def close(self) -> None:
@@ -73,7 +74,10 @@ def json_lines(batch: pa.RecordBatch, end: str = "") -> pa.Array:
     """One JSON object for each row."""
     names = _json_strings(pa.array(batch.schema.names)).to_pylist()
     parts: list[str | pa.Array] = []
-    for name, cells in zip(names, _escaped_columns(batch, _json_strings, "null"), strict=True):
+    lists = [field.name for field in batch.schema if holds_json(field)]
+    for name, cells in zip(
+        names, _escaped_columns(batch, _json_strings, "null", as_they_are=lists), strict=True
+    ):
         parts += [f"{',' if parts else '{'}{name}:", cells]
     return join_cells([*parts, "}" + end], batch.num_rows)
 
@@ -92,7 +96,7 @@ def column_cells(batch: pa.RecordBatch, name: str) -> TextCells:
         if name == _BLOB_NAMES.get(content_in(batch.schema)):
             return base64_cells(column)
     text, is_string = to_cells(column)
-    if name in ANSWER_NAMES and column.type == pa.float64():
+    if holds_answers(batch.schema, name):
         # No whole answer passes F2's limit of 2^126, so a larger one is a float and keeps its exponent.
         is_huge = np.abs(numbers(column)) > 2.0**126
         text = with_rare_cells(text, is_huge, column, lambda value: repr(float(value)))
@@ -133,16 +137,17 @@ def unguarded(cell: str) -> str:
 
 
 def _escaped_columns(
-    batch: pa.RecordBatch, escape: Callable[[pa.Array], pa.Array], null: str
+    batch: pa.RecordBatch, escape: Callable[[pa.Array], pa.Array], null: str, *, as_they_are: list[str]
 ) -> Iterator[str | pa.Array]:
     for name, column in zip(batch.schema.names, batch.columns, strict=True):
-        if column.null_count == len(column):
+        if column.null_count == len(column) and not has_digits(batch, name):
             yield null
         elif pa.types.is_dictionary(column.type):
             cells = to_cells(column.dictionary).escaped(escape)
             yield cells[0].as_py() if len(cells) == 1 else cells.take(column.indices)
         else:
-            cells = column_cells(batch, name).escaped(escape)
+            shown = column_cells(batch, name)
+            cells = shown.text if name in as_they_are else shown.escaped(escape)
             yield cells.fill_null(null) if cells.null_count else cells
 
 

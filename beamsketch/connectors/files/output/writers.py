@@ -14,6 +14,7 @@ from beamsketch.connectors.files.output.formats import REPORT, FileTarget
 from beamsketch.connectors.files.output.parquet import ParquetWriter
 from beamsketch.connectors.files.output.staging import StagedFile
 from beamsketch.connectors.files.output.text import DelimitedWriter, JsonLinesWriter
+from beamsketch.connectors.files.output.wide import Widener
 from beamsketch.connectors.files.sketches.origin import RowDigest, sketch_file_metadata
 
 
@@ -23,9 +24,32 @@ class BatchWriter(Protocol):
     def close(self) -> None: ...
 
 
+class _WideWriter:
+    def __init__(self, widener: Widener, writer: BatchWriter) -> None:
+        self._widener = widener
+        self._writer = writer
+
+    def write(self, batch: pa.RecordBatch) -> None:
+        self._writer.write(self._widener.widen(batch))
+
+    def close(self) -> None:
+        self._writer.close()
+
+
 def text_writer(
-    format: str, out: BinaryIO, schema: pa.Schema, *, to_terminal: bool, header: bool = True
+    format: str,
+    out: BinaryIO,
+    schema: pa.Schema,
+    *,
+    to_terminal: bool,
+    header: bool = True,
+    wide: bool = False,
 ) -> BatchWriter:
+    if wide:
+        widener = Widener(schema, "readable" if format == "table" else "json")
+        return _WideWriter(
+            widener, text_writer(format, out, widener.schema, to_terminal=to_terminal, header=header)
+        )
     if format == "jsonl":
         return JsonLinesWriter(out)
     if format == "table":
@@ -85,7 +109,7 @@ def staging(
         )
         files = []
         for target in targets:
-            files.append(StagedFile.begin(target.path, target.format, scratch))
+            files.append(StagedFile.begin(target.path, target.format, scratch, wide=target.wide))
             stack.callback(discard_unless, keep, files[-1])
         yield files
 
@@ -108,13 +132,15 @@ def _writing(
     writer: BatchWriter
     with file.explained(), file.open(compressed=file.is_compressed and file.format != REPORT) as out:
         if file.format in ("parquet", REPORT):
-            writer = ParquetWriter(out, schema, footer)
+            widener = Widener(schema, "arrow") if file.wide else None
+            parquet = ParquetWriter(out, schema if widener is None else widener.schema, footer)
+            writer = parquet if widener is None else _WideWriter(widener, parquet)
             try:
                 yield write
                 writer.close()
             finally:
-                writer.abandon()
+                parquet.abandon()
         else:
-            writer = text_writer(file.format, out, schema, to_terminal=file.to_terminal)
+            writer = text_writer(file.format, out, schema, to_terminal=file.to_terminal, wide=file.wide)
             yield write
             writer.close()

@@ -51,7 +51,8 @@ def test_any_number_of_runs_merge_into_the_same_pieces(count):
         pieces = list(merge_runs(runs, store)[1])
     assert rows_in(pieces) == sorted_rows(groups)
     assert [len(piece) for piece in pieces] == [len(piece) for piece in in_order([as_batch(groups)])[1]]
-    assert 50 <= max(map(len, pieces)) < 54
+    assert 50 <= max(map(len, pieces)) < 50 + 4 + len(METRICS)
+    assert all(rows_in([one])[-1][:4] != rows_in([other])[0][:4] for one, other in pairwise(pieces))
     edges = [(rows_in([piece])[0][:6], rows_in([piece])[-1][:6]) for piece in pieces]
     assert all(before[1] != after[0] for before, after in pairwise(edges))
 

@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from beamsketch.connectors.files.output import radix_sort
-from beamsketch.connectors.files.output.radix_sort import sort_order
+from beamsketch._engine import radix_sort
+from beamsketch._engine.radix_sort import sort_order
 from tests.keys import KEYS, columns
 
 

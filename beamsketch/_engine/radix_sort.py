@@ -13,7 +13,6 @@ import pyarrow.compute as pc
 from beamsketch._kernels.intrinsics import leading_zeros
 from beamsketch._kernels.jit import I64, U8, U64, MutI64, MutU8, MutU64, Word, inline, kernel, signed, u64
 from beamsketch._values.arrow import numbers
-from beamsketch.connectors.files.output.cells import offsets_of
 
 FEW_ROWS = 20_000
 """Arrow sorts this many in less time than the kernel takes to load."""
@@ -73,7 +72,7 @@ def _as_arrays(column: pa.Array) -> tuple[U64, I64, U8]:
         filled = column.fill_null(pa.scalar("", column.type)) if column.null_count else column
         return (
             _NO_WORDS,
-            offsets_of(filled).astype(np.int64),
+            np.frombuffer(filled.buffers()[1], np.int32, len(filled) + 1, filled.offset * 4).astype(np.int64),
             np.frombuffer(filled.buffers()[2] or b"", np.uint8),
         )
     values = numbers(column.cast(pa.uint8()) if pa.types.is_boolean(column.type) else column)
