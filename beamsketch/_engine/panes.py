@@ -1,34 +1,24 @@
 """The open windows of one shard of a stream, and the panes that they give.
 
-A piece is kept as one merged sketch per metric, so its size does not follow the rows or bundles it has had.
+Here a window is one group: a fixed window, a session or the global window. `sliding_panes.py` has the rest.
 Every pane holds all that its window has had so far.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
-from beamsketch._engine.assembly import assemble, ranges, windows_over
+from beamsketch._engine.assembly import positions_in
 from beamsketch._engine.groups import Groups, SortedSpans, regroup
+from beamsketch._engine.live_groups import LiveGroups, Mask
+from beamsketch._engine.pages import Directory, PagedTable
 from beamsketch._engine.result_batches import Timing
-from beamsketch._engine.schedule import BEGINNING, END_OF_TIME, Schedule
-from beamsketch._engine.seen_types import SeenTypes
+from beamsketch._engine.schedule import Schedule
 from beamsketch._engine.states import GroupStates, MetricName
-from beamsketch._engine.stream_format import (
-    PaneCounts,
-    StoredStates,
-    read_pack,
-    read_windows,
-    write_pack,
-    write_windows,
-)
-from beamsketch._engine.windows import Whole, merges, slides
+from beamsketch._engine.stream_format import PaneCounts, StoredStates
+from beamsketch._engine.windows import merges
 from beamsketch._kernels.jit import I64
-
-NO_WINDOWS = bytes(8) + write_pack(SeenTypes(), None)
-"""The state of a shard that has had no rows."""
 
 
 @dataclass(frozen=True)
@@ -41,119 +31,83 @@ class FiredPanes:
 
 
 class OpenWindows:
+    """The methods that give panes do their work as those are taken, one page at a time."""
+
     def __init__(
-        self, schedule: Schedule, metrics: Sequence[MetricName], key_count: int, stored: bytes = NO_WINDOWS
+        self, schedule: Schedule, metrics: Sequence[MetricName], directory: Directory, fired_through: int
     ) -> None:
         self._schedule = schedule
         self._metrics = metrics
-        self._counts, pack_start = read_windows(stored, key_count)
-        pack = read_pack(memoryview(stored)[pack_start:], key_count)
-        self.seen, self._pieces = pack.seen, pack.states
+        self._table = PagedTable(directory, "windows", schedule.windows, metrics, self._due)
 
-    def __bool__(self) -> bool:
-        return bool(len(self._counts.windows))
+    def add(self, arrivals: StoredStates, early_round: int) -> None:
+        """Takes pieces whose windows have not closed."""
+        self._table.add(LiveGroups.of(arrivals, rounds=early_round))
 
-    def to_bytes(self) -> bytes:
-        return write_windows(self._counts) + write_pack(self.seen, self._pieces)
+    def add_late(
+        self, arrivals: StoredStates, early_round: int, watermark: int
+    ) -> Generator[FiredPanes, None, int]:
+        """Gives the late panes that they cause, and returns how many of their rows no window would take."""
+        windows, too_late = self._schedule.windows, 0
+        late = replace(LiveGroups.of(arrivals, closed=True, rounds=early_round), states=arrivals)
+        for page, share in self._table.shares(late):
+            held = [self._table.read(page)] if page.size else []
+            is_kept = self._schedule.expiry_of(share.groups) > watermark
+            if merges(windows) and not is_kept.all():
+                live = Groups.concat([part.groups for part in (*held, share.where(is_kept))])
+                is_kept |= _start_within(regroup(live, windows).groups, share.groups)
+            too_late += int(share.states.rows[~is_kept].sum())
+            if held and not is_kept.any():
+                continue
+            groups = LiveGroups.concat([*held, share.where(is_kept)])
+            if not len(groups):
+                self._table.write(page, groups)
+                continue
+            grouping = regroup(groups.groups, windows)
+            is_touched = grouping.reduce(np.maximum, np.arange(len(groups))) >= sum(map(len, held))
+            groups = groups.combine(grouping, self._metrics)
+            is_due = is_touched & groups.closed
+            self._table.write(page, replace(groups, panes=groups.panes + is_due))
+            yield from self._panes(groups, is_due, "late")
+        return too_late
 
-    def absorb(self, arrivals: StoredStates, watermark: int = BEGINNING) -> tuple[list[FiredPanes], int]:
-        """Gives the late panes that they cause, and how many of their rows were too late for any window."""
-        is_kept = self._schedule.expiry_of(arrivals.groups) > watermark
-        if merges(self._schedule.windows) and not is_kept.all():
-            is_kept |= self._start_within_sessions(arrivals.groups, is_kept)
-        too_late = int(arrivals.rows[~is_kept].sum())
-        if not is_kept.any():
-            return [], too_late
-        changed = self._merge_in(arrivals.where(is_kept))
-        windows = windows_over(changed, self._schedule.windows)
-        if isinstance(self._schedule.windows, Whole):
-            windows = replace(windows, ends=np.full(len(windows), END_OF_TIME))
-        is_touched = self._open(
-            windows.take(np.flatnonzero(self._schedule.after_lateness(windows.ends) > watermark)), watermark
+    def advance(self, timers: Sequence[int]) -> Iterator[FiredPanes]:
+        """Closes and forgets the windows whose time has come with these timers, which are in order."""
+        while page := self._table.first_page(lambda page: page.first_due <= timers[-1]):
+            groups = self._table.read(page)
+            is_due = ~groups.closed & (self._ends(groups) <= timers[-1])
+            after = replace(groups, panes=groups.panes + is_due, closed=groups.closed | is_due)
+            self._table.write(page, after.where(self._due(after) > timers[-1]))
+            yield from self._panes(groups, is_due, "on_time")
+
+    def early(self, early_round: int) -> Iterator[FiredPanes]:
+        while page := self._table.first_page(lambda page: page.round == early_round):
+            groups = self._table.read(page)
+            is_due = ~groups.closed & (groups.rounds == early_round)
+            reported = replace(groups, panes=groups.panes + is_due, rounds=np.zeros_like(groups.rounds))
+            self._table.write(page, reported)
+            yield from self._panes(groups, is_due, "early")
+
+    def restore(self, pieces: StoredStates, counts: PaneCounts, early_round: int) -> None:
+        """Takes over state of version 1, which has one window for each piece."""
+        own = counts.take(positions_in(counts.windows, pieces.groups, self._schedule.windows))
+        self._table.add(
+            LiveGroups.of(pieces, panes=own.panes, closed=own.closed, rounds=own.fresh * early_round)
         )
-        return list(self._fire(is_touched & self._counts.closed, "late")), too_late
 
-    def advance(self, watermark: int) -> list[FiredPanes]:
-        """Closes and forgets the windows whose time has come."""
-        counts = self._counts
-        is_due = ~counts.closed & (counts.windows.ends <= watermark)
-        counts.closed[is_due] = True
-        panes = list(self._fire(is_due, "on_time"))
-        is_live = self._schedule.after_lateness(counts.windows.ends) > watermark
-        if not is_live.all():
-            self._counts = counts.take(np.flatnonzero(is_live))
-            self._pieces = self._pieces.where(self._schedule.expiry_of(self._pieces.groups) > watermark)
-        return panes
+    def _ends(self, groups: LiveGroups) -> I64:
+        return self._schedule.first_and_last_ends(groups.groups.starts, groups.groups.ends)[0]
 
-    def early(self) -> list[FiredPanes]:
-        return list(self._fire(self._counts.fresh & ~self._counts.closed, "early"))
+    def _due(self, groups: LiveGroups) -> I64:
+        ends = self._ends(groups)
+        return np.where(groups.closed, self._schedule.after_lateness(ends), ends)
 
-    def _start_within_sessions(self, arrivals: Groups, is_in_time: NDArray[np.bool_]) -> NDArray[np.bool_]:
-        """Rows that are too late by themselves may fall within a session, but not take its start back."""
-        live = Groups.concat([self._pieces.groups, arrivals.take(np.flatnonzero(is_in_time))])
-        sessions = SortedSpans(regroup(live, self._schedule.windows).groups, arrivals)
-        return sessions.first_ending_from(arrivals.starts + 1) < sessions.first_starting_from(
-            arrivals.starts + 1
-        )
-
-    def _merge_in(self, arrivals: StoredStates) -> Groups:
-        """Opens only the pieces that the arrivals change. Gives those, as they are afterwards."""
-        held, windows = self._pieces, self._schedule.windows
-        is_changed = _meet(held.groups, arrivals.groups, self._schedule)
-        merged = StoredStates.concat([held.where(is_changed), arrivals]).opened(self._metrics).merged(windows)
-        merged = replace(merged, rows=np.zeros(len(merged), np.int64))
-        self._pieces = StoredStates.concat([held.where(~is_changed), StoredStates.of(merged)])
-        return merged.groups
-
-    def _open(self, windows: Groups, watermark: int) -> NDArray[np.bool_]:
-        """Notes that the windows have new rows. Tells which they are among all that are then open."""
-        held, new = self._counts, len(windows)
-        grouping = regroup(Groups.concat([held.windows, windows]), self._schedule.windows)
-        is_touched = grouping.reduce(np.logical_or, np.arange(len(held.windows) + new) >= len(held.windows))
-        closed = np.append(held.closed, windows.ends <= watermark)
-        self._counts = PaneCounts(
-            grouping.groups,
-            grouping.reduce(np.maximum, np.append(held.panes, np.zeros(new, np.int64))),
-            # A session that grows past the watermark opens again. Any other window stays as it was.
-            grouping.reduce(np.logical_and, closed)
-            if merges(self._schedule.windows)
-            else closed[grouping.members[grouping.bounds[:-1]]],
-            grouping.reduce(np.logical_or, np.append(held.fresh, np.ones(new, np.bool_))),
-        )
-        return np.asarray(is_touched)
-
-    def _fire(self, chosen: NDArray[np.bool_], timing: Timing) -> Iterator[FiredPanes]:
-        if not chosen.any():
-            return
-        counts, kind = self._counts, self._schedule.windows
-        positions = np.flatnonzero(chosen)
-        labels, starts = counts.windows.take(positions).key_labels(), counts.windows.starts[positions]
-        positions = positions[np.lexsort((starts, labels.numbers))]
-        wanted, numbers = counts.windows.take(positions), counts.panes[positions]
-        counts.panes[positions] += 1
-        counts.fresh[positions] = False
-        pieces = self._pieces.groups
-        near = self._pieces.where((pieces.starts >= starts.min()) & (pieces.ends <= wanted.ends.max()))
-        if slides(kind):
-            spans = SortedSpans(near.groups, wanted)
-            firsts, stops = spans.first_starting_from(wanted.starts), spans.first_starting_from(wanted.ends)
-            # The windows of a key overlap, so each adds only the pieces beyond the one before it.
-            overlaps = (
-                (firsts < np.roll(stops, 1)) & (np.roll(stops, 1) <= stops) & (np.arange(len(stops)) > 0)
-            )
-            near = near.take(spans.order[ranges(np.where(overlaps, np.roll(stops, 1), firsts), stops)[0]])
-        else:
-            near = near.where(_meet(near.groups, wanted, self._schedule))
-        done = 0
-        for states in assemble(near.opened(self._metrics), wanted, kind):
-            yield FiredPanes(states, numbers[done : done + len(states)], timing)
-            done += len(states)
+    def _panes(self, groups: LiveGroups, chosen: Mask, timing: Timing) -> Iterator[FiredPanes]:
+        if chosen.any():
+            yield FiredPanes(groups.states.where(chosen).opened(self._metrics), groups.panes[chosen], timing)
 
 
-def _meet(held: Groups, others: Groups, schedule: Schedule) -> NDArray[np.bool_]:
-    """Which of the `held` groups equal one of the others, or form a session with one."""
-    grouping = regroup(Groups.concat([held, others]), schedule.windows)
-    has_other = grouping.reduce(np.logical_or, np.arange(grouping.bounds[-1]) >= len(held))
-    meets = np.empty(grouping.bounds[-1], np.bool_)
-    meets[grouping.members] = np.repeat(has_other, np.diff(grouping.bounds))
-    return meets[: len(held)]
+def _start_within(sessions: Groups, arrivals: Groups) -> Mask:
+    """Rows that are too late by themselves may fall within a session, but not take its start back."""
+    spans = SortedSpans(sessions, arrivals)
+    return spans.first_ending_from(arrivals.starts + 1) < spans.first_starting_from(arrivals.starts + 1)

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 SECOND = 1_000_000
 BEGINNING, END_OF_TIME = -(2**63), 9_000_000_000_000 * SECOND
 """The end is a little before that of Beam's global window."""
+TIMER_STEP = 1000
+"""Beam's timers have milliseconds."""
 _RUNNING_TOTALS_EVERY = 10 * SECOND
 _MOST_SHARDS = 4096
 
@@ -76,8 +78,8 @@ class Schedule:
         else:
             ends = self.first_and_last_ends(starts, ends)[0]
         due = np.append(ends, self.after_lateness(ends))
-        # Beam's timers have milliseconds. Sessions end at any moment, so they share a timer each second.
-        return np.unique(due + -due % (SECOND if merges(windows) else 1000))
+        # Sessions end at any moment, so they share a timer each second.
+        return np.unique(due + -due % (SECOND if merges(windows) else TIMER_STEP))
 
 
 def optional_micros(given: object, what: str, *, allow_zero: bool = True) -> int | None:

@@ -1,10 +1,11 @@
-"""The bytes in which a stream's partial states travel and wait. Savepoints hold them, so they cannot change.
+"""The bytes in which a stream's partial states travel. Savepoints hold them, so they cannot change.
 
 All integers are little-endian. A *pack* is the length of some JSON in 4 bytes, that JSON (`SeenTypes`), and
 then a record for each piece: `_PIECE`, the key, and for each metric a length in 4 bytes and a stored sketch.
 A key is the payload of the tuple of its values. A record with no sketches only advances the watermark.
 
-A shard's *state* is a number of windows in 8 bytes, `_WINDOW` and the key for each, and then a pack.
+Version 1 of a shard's state, which is now only read, is a number of windows in 8 bytes, `_WINDOW` and the key
+for each, and then a pack. `live_groups.py` has version 2.
 """
 
 from collections.abc import Iterator, Sequence
@@ -55,7 +56,7 @@ class StoredStates:
         sketches = []
         for name, table in states.tables.items():
             with naming(name):
-                sketches.append(table.to_stored())
+                sketches.append(table.to_stored(compress=False))
         return cls(states.groups, states.rows, tuple(sketches), np.arange(len(states)))
 
     def opened(self, metrics: Sequence[MetricName]) -> GroupStates:
@@ -99,7 +100,7 @@ class Pack:
 
 @dataclass(frozen=True)
 class PaneCounts:
-    """What is known of each open window, beside its sketches."""
+    """What version 1 knows of each open window, beside its sketches."""
 
     windows: Groups
     panes: I64
@@ -123,6 +124,20 @@ def encoded_keys(groups: Groups) -> Entries:
     return Values.zip([Values(key, 0) for key in groups.keys], keep_missing=True).entries
 
 
+def key_checksums(groups: Groups) -> I64:
+    """The CRC-32 of each key. Savepoints keep a key in the shard and the page that this gives."""
+    keys = encoded_keys(groups)
+    return crc32_of_each(keys.data, keys.offsets)
+
+
+def binary_parts(array: pa.Array) -> tuple[I64, U8]:
+    """The offsets and the bytes of a large binary array."""
+    _, offsets, data = array.buffers()
+    return np.frombuffer(offsets, np.int64, len(array) + 1, 8 * array.offset), np.frombuffer(
+        data or b"", np.uint8
+    )
+
+
 def write_pack(seen: SeenTypes, states: StoredStates | None, watermark_span: Sequence[int] = ()) -> bytes:
     """A `watermark_span` is the start and end of a record with no sketches."""
     head = seen.to_bytes()
@@ -134,9 +149,8 @@ def write_pack(seen: SeenTypes, states: StoredStates | None, watermark_span: Seq
         )
         fields = [fixed, (keys.offsets, keys.data)]
         for sketches in states.compact_sketches():
-            _, offsets, data = sketches.buffers()
-            bounds = np.frombuffer(offsets, np.int64, len(sketches) + 1, 8 * sketches.offset)
-            fields += _ragged(np.diff(bounds).astype(_LENGTH)), (bounds, np.frombuffer(data, np.uint8))
+            bounds, data = binary_parts(sketches)
+            fields += _ragged(np.diff(bounds).astype(_LENGTH)), (bounds, data)
         parts.append(_interleaved(fields))
     if watermark_span:
         parts.append(np.array((*watermark_span, 0, 0, 0), _PIECE).tobytes())
@@ -144,12 +158,8 @@ def write_pack(seen: SeenTypes, states: StoredStates | None, watermark_span: Seq
 
 
 def packs_by_shard(states: GroupStates, seen: SeenTypes, shards: int) -> Iterator[tuple[int, bytes]]:
-    """A stream is spread by key alone, so that a key's panes come from one place and in order.
-
-    Savepoints keep a key in the shard that the CRC-32 of its bytes gives, so that cannot change either.
-    """
-    stored, keys = StoredStates.of(states), encoded_keys(states.groups)
-    numbers = crc32_of_each(keys.data, keys.offsets) % shards
+    """A stream is spread by key alone, so that a key's panes come from one place and in order."""
+    stored, numbers = StoredStates.of(states), key_checksums(states.groups) % shards
     order = np.argsort(numbers, kind="stable")
     bounds = np.searchsorted(numbers[order], np.arange(shards + 1))
     sizes = offsets_of(states.sizes()[order])
@@ -180,15 +190,8 @@ def read_pack(encoded: bytes | memoryview, key_count: int) -> Pack:
     return Pack(seen, states, every["start"].copy(), every["end"].copy())
 
 
-def write_windows(counts: PaneCounts) -> bytes:
-    windows, keys = counts.windows, encoded_keys(counts.windows)
-    flags = counts.panes, counts.closed, counts.fresh
-    fixed = _fixed(_WINDOW, windows.starts, windows.ends, *flags, np.diff(keys.offsets))
-    return len(windows).to_bytes(8, "little") + _interleaved([fixed, (keys.offsets, keys.data)])
-
-
 def read_windows(encoded: bytes, key_count: int) -> tuple[PaneCounts, int]:
-    """The windows at the start of a shard's state, and where its pack begins."""
+    """The windows at the start of a shard's state of version 1, and where its pack begins."""
     data = np.frombuffer(encoded, np.uint8)
     records = _checked(_find_windows(data, min(int.from_bytes(encoded[:8], "little"), len(data))))
     heads = _read_fixed(data, records[:-1], _WINDOW)

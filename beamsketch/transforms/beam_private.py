@@ -42,6 +42,16 @@ class ParDoInto(beam.ParDo):
         return self._windowing
 
 
+def send_writes(bag: Any) -> None:
+    """Hands the runner what was written to a bag state, which the worker would hold until the bundle ends.
+
+    The writes are still undone if the bundle fails. The direct runner needs none of this.
+    """
+    if hasattr(bag, "_added_elements"):
+        bag.commit()
+        bag._cleared, bag._added_elements = False, []
+
+
 def schema_fields(pcollection: Any) -> dict[str, Any]:
     """The type hint of each field of a PCollection's schema, or nothing if it has no schema."""
     try:

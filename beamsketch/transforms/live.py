@@ -5,70 +5,61 @@ many rows it dropped as late. So the windows are kept here, in state, and closed
 Savepoints hold the names of the states and timers below and the label of this step: they must stay.
 """
 
+import functools
+import inspect
 import json
 import logging
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, replace
-from itertools import pairwise
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import apache_beam as beam
-import numpy as np
 from apache_beam.transforms import userstate
 from apache_beam.transforms.timeutil import TimeDomain
 from apache_beam.utils.timestamp import Duration, Timestamp
 
 from beamsketch._engine.description import Description
-from beamsketch._engine.key_types import KeyTraits
-from beamsketch._engine.panes import NO_WINDOWS, FiredPanes, OpenWindows
+from beamsketch._engine.live_groups import LiveGroups
+from beamsketch._engine.pages import BAGS
 from beamsketch._engine.result_batches import WindowStates
-from beamsketch._engine.schedule import BEGINNING, Schedule
-from beamsketch._engine.seen_types import SeenTypes
-from beamsketch._engine.stream_format import Pack, StoredStates, read_pack, write_pack
+from beamsketch._engine.schedule import TIMER_STEP, Schedule
+from beamsketch._engine.stream_format import read_pack
+from beamsketch._engine.stream_shard import ShardState, StreamShard
 from beamsketch._engine.summary import Summary
-from beamsketch._engine.windows import Whole, merges, signature
+from beamsketch._engine.windows import signature
 from beamsketch._errors import DataError
+from beamsketch.transforms.beam_private import send_writes
 from beamsketch.transforms.shuffle import NAMESPACE
 
 _LOG = logging.getLogger(__name__)
-STATE_VERSION = 1
-_LEAST_INBOX_BYTES = 256 << 10
-
-
-@dataclass
-class ShardState:
-    """A shard's watermark, timers and sizes, kept apart from its sketches so that it is cheap to read."""
-
-    job: str
-    fired_through: int = BEGINNING
-    watermark: int = BEGINNING
-    """The latest that this shard has learnt of. The runner's may be further on."""
-    timers: set[int] = field(default_factory=set)
-    early_is_set: bool = False
-    inbox_bytes: int = 0
-    merged_bytes: int = 0
+MOST_UNSENT_BYTES = 64_000_000
+"""Beam keeps what a bundle writes to state in memory until the bundle ends. Beyond this it is sent sooner."""
 
 
 class LedgerCoder(beam.coders.Coder):
     """Encodes a `ShardState`. Savepoints know this class and the timers by their first names."""
 
     def encode(self, value: ShardState) -> bytes:
-        stored = {"version": STATE_VERSION, **vars(value), "alarms": sorted(value.timers)}
-        del stored["timers"]
-        return json.dumps(stored).encode()
+        return value.to_bytes()
 
     def decode(self, encoded: bytes) -> ShardState:
-        stored = json.loads(encoded)
-        if stored.pop("version") > STATE_VERSION:
-            raise DataError("the savepoint is from a newer release: upgrade beamsketch")
-        return ShardState(timers=set(stored.pop("alarms")), **stored)
+        return ShardState.from_bytes(encoded)
+
+
+class _PageCoder(beam.coders.Coder):
+    """Beam encodes state once per bundle, so a page stays an object while many timers fire in one."""
+
+    def encode(self, value: LiveGroups) -> bytes:
+        return value.to_bytes()
+
+    def decode(self, encoded: bytes) -> LiveGroups:
+        return LiveGroups.from_bytes(encoded)
 
 
 class _MergedCoder(beam.coders.Coder):
-    """Beam encodes state once per bundle, so the windows stay an object while many timers fire in one."""
+    """Reads the one value in which version 1 kept all the windows of a shard."""
 
-    def encode(self, value: OpenWindows | bytes) -> bytes:
-        return value if isinstance(value, bytes) else value.to_bytes()
+    def encode(self, value: bytes) -> bytes:
+        return value
 
     def decode(self, encoded: bytes) -> bytes:
         return encoded
@@ -81,7 +72,7 @@ def fingerprint(summary: Summary, shards: int) -> str:
 
 
 class FirePanes(beam.PTransform):
-    """Gives `WindowStates`, each with the panes that one shard fired together for one window.
+    """Gives `WindowStates`, each with panes that one shard fired together: of one window, or of sessions.
 
     Where packs are `stamped` with the source's watermark, that decides what is late. Otherwise the windows
     that have closed so far do, which may let in a row that Beam would drop, and never the reverse.
@@ -98,166 +89,136 @@ class FirePanes(beam.PTransform):
         return packs | "KeepWindows" >> keep
 
 
-_SHARD = userstate.ReadModifyWriteStateSpec("ledger", LedgerCoder())
-_INBOX = userstate.BagStateSpec("inbox", beam.coders.BytesCoder())
-_MERGED = userstate.ReadModifyWriteStateSpec("merged", _MergedCoder())
 _WINDOW_TIMER = userstate.TimerSpec("alarm", TimeDomain.WATERMARK)
 _EARLY_TIMER = userstate.TimerSpec("early", TimeDomain.REAL_TIME)
+_STATES = (
+    userstate.ReadModifyWriteStateSpec("ledger", LedgerCoder()),
+    # These two are only read, from savepoints of version 1.
+    userstate.BagStateSpec("inbox", beam.coders.BytesCoder()),
+    userstate.ReadModifyWriteStateSpec("merged", _MergedCoder()),
+    *(userstate.BagStateSpec(f"page{bag}", _PageCoder()) for bag in range(BAGS)),
+)
+
+
+def _with_states(method: Callable[..., Any]) -> Callable[..., Any]:
+    """Beam wants a parameter for each state. The method gets them all by name, in its last one, `states`."""
+    own = list(inspect.signature(method).parameters.values())[:-1]
+    names = [spec.name for spec in _STATES]
+
+    @functools.wraps(method)
+    def call(*arguments: Any, **named: Any) -> Any:
+        states = dict(zip(names, arguments[len(own) :] or map(named.pop, names), strict=True))
+        return method(*arguments[: len(own)], **named, states=states)
+
+    kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
+    added = [inspect.Parameter(spec.name, kind, default=beam.DoFn.StateParam(spec)) for spec in _STATES]
+    call.__signature__ = inspect.Signature([*own, *added])  # type: ignore[attr-defined]
+    return call
+
+
+class _Bags:
+    """The bags of one shard. `unsent` has the bytes that the bundle has written to each, of any shard."""
+
+    def __init__(self, states: dict[str, Any], unsent: dict[Any, int]) -> None:
+        self._states = states
+        self._unsent = unsent
+
+    def read(self, bag: int) -> Iterable[LiveGroups]:
+        return list(self._states[f"page{bag}"].read())
+
+    def add(self, bag: int, groups: LiveGroups) -> None:
+        state = self._states[f"page{bag}"]
+        state.add(groups)
+        self._unsent[state] = self._unsent.get(state, 0) + int(groups.sizes.sum())
+        if sum(self._unsent.values()) > MOST_UNSENT_BYTES:
+            while self._unsent:
+                send_writes(self._unsent.popitem()[0])
+
+    def clear(self, bag: int) -> None:
+        state = self._states[f"page{bag}"]
+        state.clear()
+        self._unsent.pop(state, None)
 
 
 class _KeepWindows(beam.DoFn):
-    """Packs wait in an inbox until it is as large as the merged windows. So a bundle seldom rewrites those,
-    and the state stays within twice their size."""
-
     def __init__(self, job: str, description: Description, schedule: Schedule, stamped: bool) -> None:
         self._job = job
         self._description = description
         self._schedule = schedule
         self._stamped = stamped
-        self._has_warned = False
+        self._warned: set[str] = set()
+        self._unsent: dict[Any, int] = {}
 
+    def start_bundle(self) -> None:
+        self._unsent = {}
+
+    def finish_bundle(self) -> None:
+        self._unsent = {}
+
+    @_with_states
     def process(
         self,
         element: tuple[int, bytes],
         timestamp: Any = beam.DoFn.TimestampParam,
-        shard_state: Any = beam.DoFn.StateParam(_SHARD),
-        inbox: Any = beam.DoFn.StateParam(_INBOX),
-        merged: Any = beam.DoFn.StateParam(_MERGED),
         window_timer: Any = beam.DoFn.TimerParam(_WINDOW_TIMER),
         early_timer: Any = beam.DoFn.TimerParam(_EARLY_TIMER),
+        *,
+        states: dict[str, Any],
     ) -> Iterator[WindowStates]:
-        shard = self._read(shard_state)
+        shard = self._open(states)
         if self._stamped:
-            shard.watermark = max(shard.watermark, timestamp.micros)
+            shard.state.watermark = max(shard.state.watermark, timestamp.micros)
         pack = read_pack(element[1], len(self._description.by))
-        self._set_timers(pack, shard, window_timer)
-        prompt, late = self._split_late(pack.states, shard.watermark)
-        if len(prompt) or len(late):
-            waiting = element[1] if prompt is pack.states else write_pack(pack.seen, prompt)
-            inbox.add(waiting)
-            shard.inbox_bytes += len(waiting)
-            if (every := self._schedule.early_every) and not shard.early_is_set:
-                early_timer.set(Timestamp.now() + Duration(micros=every))
-                shard.early_is_set = True
-        panes: Iterator[WindowStates] = iter(())
-        if len(late) or shard.inbox_bytes > max(shard.merged_bytes, _LEAST_INBOX_BYTES):
-            windows = self._load(shard, inbox, merged)
-            if len(late):
-                fired, too_late = windows.absorb(late, shard.watermark)
-                _count("rows_too_late", too_late)
-                _count("rows_late", int(late.rows.sum()) - too_late)
-                panes = self._by_window(fired, windows)
-            merged.write(windows)
-        shard_state.write(shard)
-        return panes
+        for due in shard.new_timers(pack):
+            # A timer fires once the watermark is past it, so it is set to a window's last millisecond.
+            last_moment = Timestamp(micros=due + self._schedule.delay - TIMER_STEP)
+            window_timer.set(last_moment, dynamic_timer_tag=str(due))
+        yield from shard.take(pack)
+        if (
+            (every := self._schedule.early_every)
+            and not shard.state.early_is_set
+            and shard.has_rows_to_report()
+        ):
+            early_timer.set(Timestamp.now() + Duration(micros=every))
+            shard.state.early_is_set = True
+        self._close(shard, states)
 
     @userstate.on_timer(_WINDOW_TIMER)  # type: ignore[untyped-decorator]
+    @_with_states
     def on_window_timer(
-        self,
-        tag: str = beam.DoFn.DynamicTimerTagParam,
-        shard_state: Any = beam.DoFn.StateParam(_SHARD),
-        inbox: Any = beam.DoFn.StateParam(_INBOX),
-        merged: Any = beam.DoFn.StateParam(_MERGED),
+        self, tag: str = beam.DoFn.DynamicTimerTagParam, *, states: dict[str, Any]
     ) -> Iterator[WindowStates]:
-        shard, due = self._read(shard_state), int(tag)
-        shard.timers.discard(due)
-        shard.fired_through, shard.watermark = max(shard.fired_through, due), max(shard.watermark, due)
-        windows = self._load(shard, inbox, merged)
-        fired = windows.advance(shard.fired_through)
-        merged.write(windows)
-        shard_state.write(shard)
-        return self._by_window(fired, windows)
+        shard = self._open(states)
+        yield from shard.advance(int(tag))
+        self._close(shard, states)
 
     @userstate.on_timer(_EARLY_TIMER)  # type: ignore[untyped-decorator]
-    def on_early_timer(
-        self,
-        shard_state: Any = beam.DoFn.StateParam(_SHARD),
-        inbox: Any = beam.DoFn.StateParam(_INBOX),
-        merged: Any = beam.DoFn.StateParam(_MERGED),
-    ) -> Iterator[WindowStates]:
-        shard = self._read(shard_state)
-        shard.early_is_set = False
-        windows = self._load(shard, inbox, merged)
-        fired = windows.early()
-        merged.write(windows)
-        shard_state.write(shard)
-        return self._by_window(fired, windows)
+    @_with_states
+    def on_early_timer(self, *, states: dict[str, Any]) -> Iterator[WindowStates]:
+        shard = self._open(states)
+        shard.state.early_is_set = False
+        yield from shard.early()
+        self._close(shard, states)
 
-    def _read(self, shard_state: Any) -> ShardState:
-        shard: ShardState = shard_state.read() or ShardState(self._job)
-        if shard.job != self._job:
+    def _open(self, states: dict[str, Any]) -> StreamShard:
+        state: ShardState = states["ledger"].read() or ShardState(self._job)
+        if state.job != self._job:
             raise DataError(
                 "the savepoint is of a job with other metrics, keys, windows or shards: "
-                f"it had {shard.job}, and this one has {self._job}"
+                f"it had {state.job}, and this one has {self._job}"
             )
+        shard = StreamShard(state, _Bags(states, self._unsent), self._schedule, self._description)
+        if state.version == 1:
+            shard.upgrade(states["merged"].read(), states["inbox"].read())
+            states["merged"].clear()
+            states["inbox"].clear()
         return shard
 
-    def _set_timers(self, pack: Pack, shard: ShardState, timer: Any) -> None:
-        for due in self._schedule.timers_for(pack.starts, pack.ends).tolist():
-            if due > shard.fired_through and due not in shard.timers:
-                shard.timers.add(due)
-                # A timer fires once the watermark is past it, so it is set to a window's last millisecond.
-                timer.set(Timestamp(micros=due + self._schedule.delay - 1000), dynamic_timer_tag=str(due))
-
-    def _split_late(self, states: StoredStates, watermark: int) -> tuple[StoredStates, StoredStates]:
-        """The pieces whose windows are all still to close, and those that may correct a closed one."""
-        schedule, pieces = self._schedule, states.groups
-        first_ends, last_ends = schedule.first_and_last_ends(pieces.starts, pieces.ends)
-        is_in_time = schedule.after_lateness(last_ends) > watermark
-        if (
-            starts_early := is_in_time & (pieces.starts < (earliest := schedule.earliest_start(watermark)))
-        ).any():
-            states = replace(
-                states, groups=replace(pieces, starts=np.where(starts_early, earliest, pieces.starts))
-            )
-        is_prompt = first_ends > watermark
-        # Rows too late for a session of their own may still fall within one that is open.
-        is_late = ~is_prompt & (is_in_time | merges(schedule.windows))
-        _count("rows_too_late", int(states.rows[~is_prompt & ~is_late].sum()))
-        return states.where(is_prompt), states.where(is_late)
-
-    def _load(self, shard: ShardState, inbox: Any, merged: Any) -> OpenWindows:
-        stored = merged.read()
-        windows: OpenWindows | bytes = NO_WINDOWS if stored is None else stored
-        key_count = len(self._description.by)
-        if isinstance(windows, bytes):
-            shard.merged_bytes = len(windows)
-            windows = OpenWindows(self._schedule, list(self._description.metrics), key_count, windows)
-        if shard.inbox_bytes:
-            packs = [read_pack(waiting, key_count) for waiting in inbox.read()]
-            windows.seen = SeenTypes.of_all([windows.seen, *(pack.seen for pack in packs)])
-            windows.absorb(StoredStates.concat([pack.states for pack in packs]))
-            inbox.clear()
-            shard.inbox_bytes = 0
-            self._warn_if_mixed(windows.seen)
-        return windows
-
-    def _warn_if_mixed(self, seen: SeenTypes) -> None:
-        try:
-            seen.refuse_mixed()
-        except DataError as error:
-            if not self._has_warned:
-                _LOG.warning("%s", error)
-            self._has_warned = True
-
-    def _by_window(self, fired: Iterable[FiredPanes], windows: OpenWindows) -> Iterator[WindowStates]:
-        for panes in fired:
-            groups = panes.states.groups
-            order = np.lexsort((groups.starts, groups.ends))
-            changes = np.diff(groups.starts[order]) | np.diff(groups.ends[order])
-            together = WindowStates(
-                panes.states,
-                self._description,
-                tuple(map(KeyTraits.of, groups.keys)),
-                frozenset(windows.seen.not_boolean),
-                not isinstance(self._schedule.windows, Whole),
-                panes.numbers,
-                panes.timing,
-            )
-            for start, stop in pairwise([0, *(np.flatnonzero(changes) + 1).tolist(), len(order)]):
-                yield from together.take(order[start:stop]).parts()
-
-
-def _count(name: str, rows: int) -> None:
-    if rows:
-        beam.metrics.Metrics.counter(NAMESPACE, name).inc(rows)
+    def _close(self, shard: StreamShard, states: dict[str, Any]) -> None:
+        states["ledger"].write(shard.state)
+        for name, rows in (+shard.counters).items():
+            beam.metrics.Metrics.counter(NAMESPACE, name).inc(rows)
+        for warning in shard.warnings():
+            if warning not in self._warned:
+                self._warned.add(warning)
+                _LOG.warning("%s", warning)

@@ -13,11 +13,13 @@ from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.portability.api import beam_fn_api_pb2_grpc as fn_api
 from apache_beam.portability.api import beam_provision_api_pb2, beam_provision_api_pb2_grpc
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
+from apache_beam.runners.worker.bundle_processor import SynchronousBagRuntimeState
 from apache_beam.testing.util import assert_that, equal_to
 from apache_beam.transforms.window import FixedWindows, IntervalWindow
 from apache_beam.utils.windowed_value import WindowedValue
 
 from beamsketch.transforms import beam_private
+from tests.transforms.fake_runner import FakeRunner
 
 
 class IntoTens(beam.DoFn):
@@ -89,3 +91,16 @@ def test_a_worker_connects_to_the_services_that_the_runner_names():
     finally:
         server.stop(5).wait()
     assert seen == {"worker": "7", "logged": True}
+
+
+def test_the_writes_to_a_bag_can_be_sent_before_the_bundle_ends_and_only_once():
+    runner = FakeRunner(beam.DoFn(), {"bags": {"bag": ["00"]}, "timers": []})
+    bag = SynchronousBagRuntimeState(runner, "bag", beam.coders.BytesCoder())
+    bag.clear()
+    bag.add(b"sent")
+    beam_private.send_writes(bag)
+    assert runner.bags["bag"] == [b"sent"]
+    bag.add(b"held")
+    assert list(bag.read()) == [b"sent", b"held"]
+    bag.commit()
+    assert runner.bags["bag"] == [b"sent", b"held"]

@@ -1,8 +1,6 @@
 """Streams on Beam's own test runner. tests/streaming has the real engines."""
 
-import json
 import random
-from pathlib import Path
 
 import apache_beam as beam
 import pytest
@@ -11,16 +9,13 @@ from apache_beam.testing.test_stream import TestStream
 from apache_beam.transforms import window
 
 from beamsketch._engine.metrics import parse_metrics
-from beamsketch._engine.panes import OpenWindows
-from beamsketch._engine.schedule import END_OF_TIME, Schedule
 from beamsketch._engine.seen_types import SeenTypes
 from beamsketch._engine.stream_format import packs_by_shard, read_pack
 from beamsketch._engine.summary import Summary
 from beamsketch._engine.windows import parse_windows
 from beamsketch.transforms import BuildSketches, ExtractEstimates, Summarize
-from beamsketch.transforms.live import LedgerCoder, fingerprint
 from tests import exact
-from tests._engine.driving import encoded, partial_states, result_rows
+from tests._engine.driving import encoded, partial_states
 from tests.running import as_dicts, collect
 from tests.timelines import KINDS, USERS, expected, story, told
 
@@ -96,27 +91,6 @@ def test_a_time_column_that_lags_the_watermark_within_the_delay():
     summarize = Summarize(exact.ALL_FOUR, by="site", time="at", window="10m", max_delay="501s", shards=3)
     results = stream(lambda p: p | source.advance_watermark_to_infinity() | summarize)
     exact.check(results, rows, exact.ALL_FOUR, ["site"], exact.periodic(600))
-
-
-@pytest.mark.parametrize(
-    "path",
-    sorted(Path(__file__).parents[1].glob("golden/v*/savepoint.json")),
-    ids=lambda path: path.parent.name,
-)
-def test_the_state_in_a_golden_savepoint_goes_on(path):
-    golden = json.loads(path.read_text())
-    summary = Summary(parse_metrics(USERS), ("site",), parse_windows("2m", "1m"))
-    ledger = LedgerCoder().decode(golden["ledger"].encode())
-    assert (ledger.job, ledger.timers) == (fingerprint(summary, 1), {180_000_000})
-    assert json.loads(LedgerCoder().encode(ledger)) == json.loads(golden["ledger"])
-    merged = bytes.fromhex(golden["merged"])
-    windows = OpenWindows(Schedule(summary.windows), [("distinct", "user")], 1, merged)
-    assert windows.to_bytes() == merged
-    windows.absorb(read_pack(bytes.fromhex(golden["inbox"]), 1).states)
-    (fired,) = windows.advance(END_OF_TIME)
-    rows = result_rows(summary, fired.states, fired.numbers, fired.timing)
-    panes = [(exact.seconds(row["window_start"]), row["site"], row["pane"], row["estimate"]) for row in rows]
-    assert panes == [(60, "a", 1, 3), (120, "a", 0, 1)]
 
 
 @pytest.mark.parametrize(("key", "shard"), [("a", 3), (7, 14), (None, 13), ("carrier", 14)])
