@@ -35,6 +35,8 @@ _FIXED_COLUMNS: dict[str, type[np.integer[Any]]] = {
 }
 _FIXED_BYTES = sum(np.dtype(kind).itemsize for kind in _FIXED_COLUMNS.values())
 _OFFSET_BYTES = 8
+_LARGE_GROUP_BYTES = 1000
+"""Large sketches shrink only by entropy coding. In small ones it triples the time and saves a tenth."""
 
 
 @dataclass(frozen=True)
@@ -149,7 +151,8 @@ class LiveGroups:
         for number, sketches in enumerate(self.states.compact_sketches()):
             arrays[f"sketch{number}"] = sketches
         batch, out = pa.RecordBatch.from_arrays(list(arrays.values()), list(arrays)), pa.BufferOutputStream()
-        options = pa.ipc.IpcWriteOptions(compression="zstd", use_threads=False)
+        level = 1 if self.sizes.mean() >= _LARGE_GROUP_BYTES else -3
+        options = pa.ipc.IpcWriteOptions(compression=pa.Codec("zstd", level), use_threads=False)
         with pa.ipc.new_stream(out, batch.schema, options=options) as writer:
             writer.write_batch(batch)
         return bytes(out.getvalue())

@@ -19,15 +19,17 @@ from numpy.typing import NDArray
 
 from beamsketch._engine import groups as columns
 from beamsketch._engine.groups import Groups
-from beamsketch._engine.key_types import to_arrow
 from beamsketch._engine.seen_types import SeenTypes
 from beamsketch._engine.states import GroupStates, MetricName, naming
 from beamsketch._errors import DataError
 from beamsketch._kernels.checksum import crc32_of_each
+from beamsketch._kernels.intrinsics import load_word, store_word
 from beamsketch._kernels.jit import I64, U8, MutU8, inline, kernel, u64
 from beamsketch._values.column import Entries, Values, offsets_of
 from beamsketch._values.encoding import PART
+from beamsketch.sketches.bodies import Bodies
 from beamsketch.sketches.table import table_from_stored
+from beamsketch.sketches.table_interface import binary_array
 
 PACK_BYTES = 4 << 20
 _SPAN = [("start", "<i8"), ("end", "<i8")]
@@ -75,8 +77,12 @@ class StoredStates:
         return self if chosen.all() else self.take(np.flatnonzero(chosen))
 
     def compact_sketches(self) -> list[pa.Array]:
-        positions = to_arrow(self.positions, pa.int64())
-        return [sketches.take(positions) for sketches in self.sketches]
+        """Exactly those of its groups, in their order."""
+        positions = self.positions
+        if not self.sketches or np.array_equal(positions, np.arange(len(self.sketches[0]))):
+            return list(self.sketches)
+        parts = map(binary_parts, self.sketches)
+        return [binary_array(*Bodies(data, offsets).take(positions)) for offsets, data in parts]
 
     @staticmethod
     def concat(parts: Sequence["StoredStates"]) -> "StoredStates":
@@ -177,13 +183,14 @@ def read_pack(encoded: bytes | memoryview, key_count: int) -> Pack:
     first = _LENGTH.itemsize + int.from_bytes(encoded[: _LENGTH.itemsize], "little")
     records = _checked(_find_pieces(data, first))
     every = _read_fixed(data, records, _PIECE)
-    heads, records = every[every["sketches"] > 0], records[every["sketches"] > 0] + _PIECE.itemsize
+    full = np.flatnonzero(every["sketches"])
+    heads, records = every.take(full), records[full] + _PIECE.itemsize
     groups = _read_groups(data, records, heads, key_count)
     cursors, sketches = records + heads["key_size"], []
     for _ in range(heads["sketches"].min() if len(heads) else 0):
         sizes = _read_fixed(data, cursors, _LENGTH).astype(np.int64)
-        buffers = [None, *map(pa.py_buffer, _copied(data, cursors + _LENGTH.itemsize, sizes))]
-        sketches.append(pa.Array.from_buffers(pa.large_binary(), len(sizes), buffers))
+        offsets, copies = _copied(data, cursors + _LENGTH.itemsize, sizes)
+        sketches.append(binary_array(copies, offsets))
         cursors += _LENGTH.itemsize + sizes
     states = StoredStates(groups, heads["rows"].copy(), tuple(sketches), np.arange(len(groups)))
     seen = SeenTypes.from_bytes(bytes(encoded[_LENGTH.itemsize : first]))
@@ -252,9 +259,14 @@ def _checked(positions: I64) -> I64:
 @kernel
 def _copy_ranges(source: U8, starts: I64, sizes: I64, target: MutU8, target_starts: I64) -> None:
     for i in range(len(sizes)):
-        origin, copy = source[starts[i] :], target[target_starts[i] :]
-        for at in range(sizes[i]):
-            copy[u64(at)] = origin[u64(at)]
+        origin, copy, size = starts[i], target_starts[i], sizes[i]
+        if size >= 8:
+            for at in range(0, size - 8, 8):
+                store_word(target, copy + at, load_word(source, origin + at))
+            store_word(target, copy + size - 8, load_word(source, origin + size - 8))
+        else:
+            for at in range(size):
+                target[u64(copy + at)] = source[u64(origin + at)]
 
 
 @inline
