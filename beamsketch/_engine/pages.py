@@ -233,7 +233,8 @@ class PagedTable:
         is_equal = ends[np.minimum(ranks, len(ends) - 1)] == own
         addresses = (2 * ranks + is_equal) * CHECKSUMS + groups.checksums
         firsts = (2 * np.searchsorted(ends, ends) + 1) * CHECKSUMS + checksums
-        return np.searchsorted(firsts[1:], addresses, "right")
+        numbers: I64 = np.searchsorted(firsts[1:], addresses, "right")
+        return numbers
 
     def _next_page(
         self, done: tuple[int, int], through: int, checksums: range
