@@ -150,6 +150,15 @@ result_flags = _all_of(
 
 output_flags = _all_of(
     [
+        click.option("--order-by", metavar="METRIC", help="Rank the keys of each window, largest first."),
+        click.option("--ascending", is_flag=True, default=None, help="Rank the smallest first."),
+        click.option("--limit", type=int, metavar="N", help="Keep this many keys of each window."),
+        click.option(
+            "--having", metavar="SQL", help="Keep the keys whose metrics meet this, such as 'count > 9'."
+        ),
+        click.option(
+            "--wide", is_flag=True, help="One row for each window and key, with columns for each metric."
+        ),
         click.option(
             "--save-sketches", metavar="PATH", help="Store the sketches in a Parquet file, to roll up later."
         ),
@@ -181,15 +190,23 @@ def outputs_of(
     if format and all(named_format(path) not in (None, format) for path in paths):
         raise UsageError(f"--output-format {format} disagrees with the name {paths[0]}")
     earlier = from_file.get("beam_options", [])
+    sinks: list[Any] = [
+        {
+            "path": path,
+            "format": named_format(path) or format,
+            **(kafka_settings(flags) if path.startswith(SCHEME) else {}),
+        }
+        for path in paths
+    ]
+    if flags.get(
+        "wide"
+    ):  # It also applies to the job file's sinks, and to the table that is printed without any.
+        given = sinks or from_file.get("sinks") or [{"path": STANDARD_OUTPUT}]
+        listed = given if isinstance(given, list) else [given]
+        sinks = [{**sink, "wide": True} if isinstance(sink, Mapping) else sink for sink in listed]
     return {
-        "sinks": [
-            {
-                "path": path,
-                "format": named_format(path) or format,
-                **(kafka_settings(flags) if path.startswith(SCHEME) else {}),
-            }
-            for path in paths
-        ],
+        "sinks": sinks,
+        **{name: flags.get(name) for name in ("order_by", "ascending", "limit", "having")},
         "beam_options": [*(earlier if isinstance(earlier, list) else [earlier]), *invocation.beam_options],
         **{name: flags.get(name) for name in ("save_sketches", "export_datasketches", "runner")},
     }

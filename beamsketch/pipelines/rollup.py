@@ -57,10 +57,10 @@ def run_rollup(
                 timezone=job.timezone,
                 output="arrow",
                 export_datasketches=job.export_datasketches is not None,
-            )
+            )._choosing(job.result_choice())
         )
         outputs: dict[Content, Any] = merged if isinstance(merged, dict) else {"sketches": merged}
-        if "results" in sinks.destinations:
+        if "results" in sinks.destinations and "results" not in outputs:
             outputs["results"] = outputs["sketches"] | (to_results or ExtractEstimates())
         for content, batches in outputs.items():
             sinks.write(content, batches)

@@ -9,6 +9,7 @@ import apache_beam as beam
 
 from beamsketch._engine.description import Content, Description
 from beamsketch._engine.metrics import parse_metrics, require_exportable
+from beamsketch._engine.result_choice import ResultChoice
 from beamsketch._engine.schedule import SECOND, Schedule, optional_micros
 from beamsketch._engine.summary import Summary, parse_keys
 from beamsketch._engine.windows import Given, merges, sliding_signature
@@ -16,6 +17,7 @@ from beamsketch._errors import UsageError
 from beamsketch._rows.reject_limit import RejectLimit
 from beamsketch._rows.times import SMALL_ARE_SECONDS, checked_format
 from beamsketch.transforms.arrow_batches import ArrowBatch
+from beamsketch.transforms.choose import ChooseResults
 from beamsketch.transforms.input_checks import InputChecks
 from beamsketch.transforms.intake import REJECTS, BuildPartials, OnBadRow, ReportUnread
 from beamsketch.transforms.live import FirePanes, fingerprint
@@ -47,6 +49,10 @@ class _FromRows(beam.PTransform):
         null_values: Sequence[str] = (),
         decimal_mark: str | None = None,
         verify: bool = False,
+        order_by: str | None = None,
+        ascending: bool = False,
+        limit: int | None = None,
+        having: str | None = None,
         skip_bad_rows: bool = False,
         max_rejects: int | str | None = None,
         output: str = "rows",
@@ -75,10 +81,15 @@ class _FromRows(beam.PTransform):
         self._verify = verify
         self._output = checked_output(output)
         self._time = time
-        limit = None if max_rejects is None else RejectLimit.parse(max_rejects)
-        self._checks = InputChecks(self._spec.needed, limit)
+        self._choice = ResultChoice.parse(order_by, ascending, limit, having)
+        if self._choice is not None and self._content != "results":
+            raise UsageError(
+                "stored sketches keep all keys: rank and filter in Summarize or ExtractEstimates"
+            )
+        reject_limit = None if max_rejects is None else RejectLimit.parse(max_rejects)
+        self._checks = InputChecks(self._spec.needed, reject_limit)
         self._write_rejects: Callable[[Any], Sequence[Any]] | None = None
-        skips = skip_bad_rows or limit is not None
+        skips = skip_bad_rows or reject_limit is not None
         self._on_bad_row: OnBadRow = "output" if rejects else "skip" if skips else "fail"
         asked: dict[Content, bool] = {
             "sketches": save_sketches,
@@ -127,7 +138,7 @@ class _FromRows(beam.PTransform):
         to = Carrier(local_store(rows.pipeline)) if rows.is_bounded else self._schedule.shards
         build = BuildPartials(summary, spec, self._on_bad_row, to)
         partials, outputs = self._partials(rows, into_global_window(build, summary.windows))
-        lag = 0
+        lag, schedule = 0, None
         if rows.is_bounded:
             if self._checks.limit is not None and isinstance(to, Carrier):
                 partials = self._with_all_rejects(rows, partials, outputs, ReportUnread(summary, to))
@@ -144,8 +155,11 @@ class _FromRows(beam.PTransform):
         for content in dict.fromkeys((self._content, *self._further)):
             if content == "rejects":
                 described(outputs[content], content, description)
-            elif content == "results" and self._verify:
-                outputs[content] = present((states, rows) | Verify(summary, spec), content, description, form)
+            elif content == "results":
+                results = (states, rows) | Verify(summary, spec) if self._verify else states
+                if self._choice is not None:
+                    results |= ChooseResults(self._choice, description, schedule)
+                outputs[content] = present(results, content, description, form)
             else:
                 outputs[content] = present(states, content, description, form)
         return outputs if self._further else outputs[self._content]
@@ -222,6 +236,10 @@ class Summarize(_FromRows):
         null_values: texts that mean a missing value.
         decimal_mark: "point" or "comma", which settles a weight or a cast such as 1,200.
         verify: read bounded input again, to prove the answers of `top` and `majority` with exact counts.
+        order_by: the metric by which to rank the keys of each window, largest first. By default the first.
+        ascending: rank the smallest first.
+        limit: how many keys of each window to keep.
+        having: a condition in SQL on a key's metrics, such as "distinct > 100". Sketches keep all keys.
         skip_bad_rows: count a row with a bad time, weight or cast in `rows_rejected`, and go on.
         max_rejects: go on past bad rows, but fail beyond this many or a share such as "1%", and if every row
             is bad. The rejects of a `ReadFiles` directly before count too. For bounded input.

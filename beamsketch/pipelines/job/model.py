@@ -6,9 +6,10 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, StrictBool, 
 
 from beamsketch._engine.clock import parse_duration
 from beamsketch._engine.metrics import parse_metrics
+from beamsketch._engine.result_choice import ResultChoice
 from beamsketch._engine.schedule import SECOND, Schedule, optional_micros
 from beamsketch._engine.summary import Summary, parse_keys
-from beamsketch._engine.windows import Whole, parse_windows
+from beamsketch._engine.windows import Whole, merges, parse_windows
 from beamsketch._errors import UsageError
 from beamsketch._rows.reject_limit import RejectLimit
 from beamsketch._rows.spec import RowSpec
@@ -100,6 +101,9 @@ class Sink(Section):
         default=None, description="table, jsonl, csv, tsv, parquet or html. By default, as the path ends."
     )
     table: str | None = Field(default=None, description="For a SQL URL. By default, beamsketch.")
+    wide: StrictBool = Field(
+        default=False, description="One row for each window and key, with columns for each metric."
+    )
     settings: KafkaSettings = Field(
         default={}, description="Kafka client settings, such as security.protocol."
     )
@@ -109,7 +113,7 @@ class Sink(Section):
 
 
 class OutputSettings(Section):
-    """Where a run or a roll-up writes, and what it runs on."""
+    """Which results a run or a roll-up writes and where, and what it runs on."""
 
     sinks: OneOrMore[Sink] = ()
     save_sketches: str | None = Field(
@@ -120,6 +124,15 @@ class OutputSettings(Section):
     )
     runner: str | None = None
     beam_options: OneOrMore[str] = Field(default=(), description="Passed to Beam, such as --parallelism=4.")
+    order_by: str | None = Field(
+        default=None, description="The metric by which to rank the keys of each window, largest first."
+    )
+    ascending: StrictBool = Field(default=False, description="Rank the smallest first.")
+    limit: StrictInt | None = Field(default=None, description="How many keys of each window to keep.")
+    having: str | None = Field(default=None, description="A condition in SQL on a key's metrics.")
+
+    def result_choice(self) -> ResultChoice | None:
+        return ResultChoice.parse(self.order_by, self.ascending, self.limit, self.having)
 
 
 class Job(OutputSettings):
@@ -178,6 +191,9 @@ class Job(OutputSettings):
         summary = Summary(parse_metrics(self.metrics), parse_keys(self.by), windows)
         self.schedule(summary)
         self.watermark_policy()
+        if (choice := self.result_choice()) is not None:
+            metrics = {metric.label: metric.empty for metric in summary.metrics}
+            choice.check(metrics, summary.by, sessions=merges(windows))
         reads_files = self.source.kind in ("files", "follow")
         if reads_files:
             self.source.file_options()

@@ -1,0 +1,38 @@
+"""Advice on ranking, filtering and wide results."""
+
+from tests.cli.advice.case import Case
+
+VISITS = {"in.csv": "at,k,v\n2024-03-01,a,x\n2024-03-01,b,x\n2024-03-01,b,x\n"}
+COUNT = "run in.csv --count v"
+
+CASES = [
+    Case(
+        "could mean several answers. Write",
+        f"{COUNT} --distinct v --distinct k --by k --order-by distinct",
+        [f"{COUNT} --distinct v --distinct k --by k --order-by distinct_v --limit 1"],
+        [1, 1, 1],
+        VISITS,
+    ),
+    Case(
+        "Use --window, or pick sessions with --having",
+        f"{COUNT} --by k --time at --session-gap 1h --limit 1",
+        [
+            f"{COUNT} --by k --time at --window 1h --limit 1",
+            f"{COUNT} --by k --time at --session-gap 1h --having count>1",
+        ],
+        [2],
+        VISITS,
+    ),
+    Case(
+        "this job has none. Name them with --by",
+        f"{COUNT} --limit 1",
+        [f"{COUNT} --limit 1 --by k"],
+        [2],
+        VISITS,
+    ),
+]
+
+FOLLOWED_BY_TEST = {
+    "as it is spelled. Make it text": ("sql_cases.py", "test_a_key_that_a_column_would_respell_is_refused"),
+    "write those of one Summarize": ("cli/test_choosing_results.py", "test_every_sink_takes_wide_results"),
+}
