@@ -4,17 +4,20 @@ The position travels with the runner's checkpoints, beside the state of every la
 both go back to the same moment, so no row is lost or counted twice.
 """
 
+import copy
 import json
+import logging
 import os
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import apache_beam as beam
 from apache_beam.io.iobase import RestrictionProgress, RestrictionTracker
 from apache_beam.io.watermark_estimators import ManualWatermarkEstimator
+from apache_beam.options.pipeline_options import FlinkRunnerOptions
 from apache_beam.transforms.window import TimestampedValue
 from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
 
@@ -22,9 +25,12 @@ from beamsketch._errors import UsageError
 from beamsketch._rows.spec import RowSpec, time_columns
 from beamsketch.connectors.files.batch import ParsedBatch
 from beamsketch.connectors.files.storage import is_remote
+from beamsketch.connectors.flink_keys import key_groups, spread_keys
 from beamsketch.connectors.reading import REJECTS, ROWS, emit, source_outputs
 from beamsketch.connectors.watermark import WatermarkPolicy, WatermarkTracker
 from beamsketch.transforms.shuffle import NAMESPACE
+
+_LOG = logging.getLogger(__name__)
 
 _CALL_SECONDS = 0.5
 """Flink neither checkpoints nor moves the watermark until a call returns, so calls are kept short."""
@@ -37,11 +43,27 @@ def wall_clock() -> int:
     return time.time_ns() // 1000
 
 
+class Reader(NamedTuple):
+    """One of the readers that share a source."""
+
+    number: int = 0
+    readers: int = 1
+
+    def reads(self, partition: int) -> bool:
+        return partition % self.readers == self.number
+
+    def metric(self, name: str) -> str:
+        """Each reader has metrics of its own, since a runner keeps only the latest value of a gauge."""
+        return name if self.readers == 1 else f"{name}_reader_{self.number}"
+
+
 class Feed(ABC):
     """Reads on from a position. It is pickled before its first poll, so it connects lazily."""
 
     spec: RowSpec
     """How it parses rows. This may be replaced until the pipeline runs."""
+    reader = Reader()
+    """Each reader polls its own copy of the feed, on which this is set before the first poll."""
 
     @abstractmethod
     def poll(self, position: dict[str, Any], clock: WatermarkTracker) -> list[ParsedBatch]:
@@ -54,6 +76,13 @@ class Feed(ABC):
     def counts(self) -> Mapping[str, int]:
         """What the last poll adds to Beam's counters, unless its result is thrown away."""
         return {}
+
+    def lag(self) -> int | None:
+        """How many messages waited for this reader when it last looked, if that is known."""
+        return None
+
+    def finish(self, position: dict[str, Any]) -> None:  # noqa: B027
+        """Called with the last position of a stream that ends."""
 
     @abstractmethod
     def close(self) -> None:
@@ -93,13 +122,13 @@ class _Tracker(RestrictionTracker):
 
 
 class _Cursors(beam.RestrictionProvider):
-    def initial_restriction(self, element: bytes) -> str:
+    def initial_restriction(self, element: bytes | int) -> str:
         return _START
 
     def create_tracker(self, restriction: str) -> _Tracker:
         return _Tracker(restriction)
 
-    def restriction_size(self, element: bytes, restriction: str) -> int:
+    def restriction_size(self, element: bytes | int, restriction: str) -> int:
         return int(restriction != _DONE)
 
     def restriction_coder(self) -> beam.coders.Coder:
@@ -112,39 +141,47 @@ def _stamp(watermark: int | None) -> Timestamp:
 
 
 class _PollFn(beam.DoFn):
-    def __init__(self, feed: Feed, policy: WatermarkPolicy, rejects: bool) -> None:
+    """An element is a reader: the impulse itself if there is only one, and else a key from `spread_keys`."""
+
+    def __init__(self, feed: Feed, policy: WatermarkPolicy, rejects: bool, readers: int) -> None:
         self.feed = feed
+        self.layout = {"readers": readers}
+        """Begins each cursor, where the command finds it in a savepoint."""
+        self._feeds: dict[Reader, Feed] = {}
         self._policy = policy
         self._rejects = rejects
 
     @beam.DoFn.unbounded_per_element()  # type: ignore[untyped-decorator]
     def process(
         self,
-        element: bytes,
+        element: bytes | int,
         tracker: Any = beam.DoFn.RestrictionParam(_Cursors()),  # noqa: B008
         estimator: Any = beam.DoFn.WatermarkEstimatorParam(ManualWatermarkEstimator.default_provider()),  # noqa: B008
     ) -> Iterator[Any]:
         cursor = tracker.current_restriction()
         if cursor == _DONE:
             return
-        stored = (
+        stored: dict[str, Any] = (
             json.loads(cursor)
             if cursor != _START
             else {"position": {}, "clock": WatermarkTracker().to_json()}
         )
         position, clock = stored["position"], WatermarkTracker.from_json(stored["clock"])
+        # The stored positions are of the readers that there were, whatever a resumed job asks for.
+        readers = stored.get("readers", self.layout["readers"])
+        layout = self.layout | {"readers": readers}
+        feed = self._feed_of(Reader(element % readers, readers) if isinstance(element, int) else Reader())
         estimator.set_watermark(_stamp(clock.watermark))
         deadline = time.monotonic() + _CALL_SECONDS
         while time.monotonic() < deadline:
             stamp = _stamp(clock.watermark)
-            batches = self.feed.poll(position, clock)
+            batches = feed.poll(position, clock)
             clock.advance(self._policy, wall_clock())
             ended = clock.has_ended(self._policy)
-            cursor = _DONE if ended else json.dumps({"position": position, "clock": clock.to_json()})
+            cursor = _DONE if ended else json.dumps(layout | {"position": position, "clock": clock.to_json()})
             if not tracker.try_claim(cursor):
                 return
-            for name, count in self.feed.counts().items():
-                beam.metrics.Metrics.counter(NAMESPACE, name).inc(count)
+            _report(feed, clock)
             for batch in batches:
                 for output in emit(batch, rejects=self._rejects):
                     if isinstance(output, beam.pvalue.TaggedOutput):
@@ -152,37 +189,80 @@ class _PollFn(beam.DoFn):
                     else:
                         yield TimestampedValue(output, stamp)
             if ended:
+                feed.finish(position)
                 return
             estimator.set_watermark(_stamp(clock.watermark))
         tracker.defer_remainder()
 
     def teardown(self) -> None:
-        self.feed.close()
+        for feed in self._feeds.values():
+            feed.close()
+
+    def _feed_of(self, reader: Reader) -> Feed:
+        if reader not in self._feeds:
+            self._feeds[reader] = copy.deepcopy(self.feed)
+            self._feeds[reader].reader = reader
+        return self._feeds[reader]
 
 
-def poll(begin: Any, feed: Feed, policy: WatermarkPolicy, paths: Sequence[str], *, rejects: bool) -> Any:
+def _report(feed: Feed, clock: WatermarkTracker) -> None:
+    for name, count in feed.counts().items():
+        beam.metrics.Metrics.counter(NAMESPACE, name).inc(count)
+    delay = None if clock.watermark is None else (wall_clock() - clock.watermark) // 1000
+    for name, value in (("consumer_lag", feed.lag()), ("watermark_delay_ms", delay)):
+        if value is not None:
+            beam.metrics.Metrics.gauge(NAMESPACE, feed.reader.metric(name)).set(value)
+
+
+def _takes_several_readers(pipeline: Any) -> bool:
+    """Prism takes a step's watermark from the bundle that ended last, where it should take the least of all.
+
+    A job server does not say which runner it serves, but only Flink's takes a parallelism.
+    """
+    runner = type(pipeline.runner).__name__
+    if runner == "PortableRunner":
+        return bool(pipeline.options.view_as(FlinkRunnerOptions).parallelism > 0)
+    return runner in ("FlinkRunner", "DataflowRunner")
+
+
+def poll(
+    begin: Any, feed: Feed, policy: WatermarkPolicy, paths: Sequence[str], *, rejects: bool, readers: int = 1
+) -> Any:
     """The `expand` of a live source. Savepoints hold the labels, the number and the tags of these steps.
 
     Each element is in the global window, stamped with the watermark as it stood before the element was read.
     So no element is late to the runner, and a later step can judge a row's lateness by its batch's stamp.
+    With several `readers`, a stamp is only one reader's watermark, and the job's is the least of them.
     """
-    step = beam.ParDo(_PollFn(feed, policy, rejects))
-    outputs = begin | "Begin" >> beam.Impulse() | "Poll" >> step.with_outputs(REJECTS, main=ROWS)
+    if readers > 1 and not _takes_several_readers(begin.pipeline):
+        _LOG.warning("warning: one reader reads all partitions, since only Flink and Dataflow run several")
+        readers = 1
+    step = beam.ParDo(_PollFn(feed, policy, rejects, readers))
+    elements = begin | "Begin" >> beam.Impulse()
+    if readers > 1:
+        keys = spread_keys(readers, key_groups(begin.pipeline.options))
+        elements |= "Readers" >> beam.FlatMap(lambda _: keys).with_output_types(int)
+    outputs = elements | "Poll" >> step.with_outputs(REJECTS, main=ROWS)
     absolute = tuple(path if is_remote(path) else os.path.abspath(path) for path in paths)
     # ParDo keeps a copy of its DoFn, and it is the copy that is sent to the workers.
-    return source_outputs(outputs, _PolledSource(step.fn.feed, absolute), rejects=rejects)
+    return source_outputs(outputs, PolledSource(step.fn, absolute), rejects=rejects)
 
 
-class _PolledSource:
+class PolledSource:
     """The `RowSource` of a feed."""
 
-    stamps_watermark = True
     inputs = None
 
-    def __init__(self, feed: Feed, paths: tuple[str, ...]) -> None:
+    def __init__(self, fn: _PollFn, paths: tuple[str, ...]) -> None:
         self.paths = paths
-        self._feed = feed
-        self._has_own_time = feed.spec.time is not None
+        self.stamps_watermark = fn.layout["readers"] == 1
+        self._layout = fn.layout
+        self._feed = fn.feed
+        self._has_own_time = fn.feed.spec.time is not None
+
+    def record_shards(self, shards: int) -> None:
+        """Puts the number in the cursor, so that the command can resume the job without being told it."""
+        self._layout["shards"] = shards
 
     def read_again(self, only_if: Any = None) -> None:
         return None

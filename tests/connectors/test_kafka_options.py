@@ -1,6 +1,7 @@
 import pytest
 
 from beamsketch._errors import UsageError
+from beamsketch.connectors import ReadKafka
 from beamsketch.connectors.kafka.options import KafkaTopic, checked_start
 
 URL = "kafka://localhost:9092/clicks"
@@ -46,3 +47,26 @@ def test_settings_that_counting_depends_on_are_refused():
 def test_a_misspelt_start_gets_a_suggestion():
     with pytest.raises(UsageError, match="Did you mean 'earliest'"):
         checked_start("earlest")
+
+
+@pytest.mark.parametrize(
+    ("start", "milliseconds"),
+    [("2020-01-01T01:00:00Z", 3_600_000), ("2020-01-01 01:00:00.0005", 1), ("2020-01-01", -3_600_000)],
+)
+def test_a_start_time_without_an_offset_is_in_the_time_zone(start, milliseconds):
+    assert checked_start(start, "Europe/Paris") == 1_577_836_800_000 + milliseconds
+
+
+@pytest.mark.parametrize(
+    ("arguments", "phrase"),
+    [
+        ({"start": "yesterday"}, "no time such as"),
+        ({"start": "lastest"}, "Did you mean"),
+        *(({"readers": number}, "from 1 to 256") for number in (0, 257, True, 1.5)),
+        ({"consumer_group": " "}, "needs a name"),
+        ({"consumer_group": "a", "settings": {"group.id": "b"}}, "names another"),
+    ],
+)
+def test_a_wrong_start_readers_or_group_is_refused(arguments, phrase):
+    with pytest.raises(UsageError, match=phrase):
+        ReadKafka("kafka://127.0.0.1:1/visits", **arguments)

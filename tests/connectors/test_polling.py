@@ -3,6 +3,7 @@
 import apache_beam as beam
 import pytest
 from apache_beam.internal import pickler
+from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.portability.api import beam_runner_api_pb2
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 
@@ -59,3 +60,19 @@ def test_a_source_keeps_its_own_time(read):
     rows = read(time="sent")
     rows.beamsketch_source.follow_time("at", None, "UTC")
     assert time_on_workers(rows) == "sent"
+
+
+@pytest.mark.parametrize(
+    ("runner", "options", "has_several"),
+    [
+        ("FlinkRunner", [], True),
+        ("PortableRunner", ["--parallelism=2"], True),
+        ("PortableRunner", [], False),
+        ("PrismRunner", ["--parallelism=2"], False),
+    ],
+)
+def test_several_readers_need_a_runner_that_takes_the_least_watermark(runner, options, has_several, caplog):
+    source = ReadKafka("kafka://127.0.0.1:1/visits", readers=2)
+    rows = beam.Pipeline(runner, PipelineOptions(options)) | "Read" >> source
+    assert ("Read/Readers" in steps(rows)) == has_several
+    assert rows.beamsketch_source.stamps_watermark == ("one reader reads all" in caplog.text) != has_several

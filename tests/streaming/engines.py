@@ -4,6 +4,7 @@ import sys
 import time
 import uuid
 from pathlib import Path
+from urllib.parse import quote
 
 import apache_beam as beam
 from apache_beam.options.pipeline_options import PipelineOptions
@@ -95,6 +96,18 @@ class FlinkEngine(Engine):
     def checkpoints(self):
         return self.cluster.rest(f"{self.job}/checkpoints")
 
+    def metrics_by_task_manager(self):
+        """The job's Beam metrics of the namespace `beamsketch`, as Flink shows them."""
+        found, job = {}, self.job
+        for vertex in self.cluster.rest(job)["vertices"]:
+            for subtask in self.cluster.rest(f"{job}/vertices/{vertex['id']}")["subtasks"]:
+                path = f"{job}/vertices/{vertex['id']}/subtasks/{subtask['subtask']}/metrics"
+                for name in [each["id"] for each in self.cluster.rest(path) if ".beamsketch_" in each["id"]]:
+                    for each in self.cluster.rest(f"{path}?get={quote(name)}"):
+                        metrics = found.setdefault(subtask["taskmanager-id"], {})
+                        metrics[name.rpartition(".beamsketch_")[2]] = int(each["value"])
+        return found
+
     def wait_for_checkpoint(self):
         """Returns once a checkpoint that began after this call is complete."""
         begun = max((entry["id"] for entry in self.checkpoints()["history"]), default=0)
@@ -105,12 +118,12 @@ class FlinkEngine(Engine):
         """Where the savepoint is, for `--savepoint_path`."""
         return self.cluster.stop_job(self.job.removeprefix("jobs/"))
 
+    def live_jobs(self):
+        jobs = self.cluster.rest("jobs/overview")["jobs"]
+        return [job["jid"] for job in jobs if job["state"] not in ("FINISHED", "CANCELED", "FAILED")]
+
     def cancel(self):
         # Cancelling through Beam's job server leaves the job running on the cluster.
-        def live():
-            jobs = self.cluster.rest("jobs/overview")["jobs"]
-            return [job["jid"] for job in jobs if job["state"] not in ("FINISHED", "CANCELED", "FAILED")]
-
-        for job in live():
+        for job in self.live_jobs():
             self.cluster.rest(f"jobs/{job}", method="PATCH")
-        eventually(lambda: not live())
+        eventually(lambda: not self.live_jobs())

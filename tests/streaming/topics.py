@@ -4,8 +4,8 @@ import json
 import uuid
 from dataclasses import dataclass
 
-from confluent_kafka import Producer, TopicPartition
-from confluent_kafka.admin import AdminClient, NewTopic
+from confluent_kafka import Consumer, Producer, TopicPartition
+from confluent_kafka.admin import AdminClient, NewPartitions, NewTopic
 
 from tests.streaming.engines import eventually
 
@@ -45,6 +45,18 @@ class Topic:
             [TopicPartition(self.name, at, offset) for at in range(3)]
         ).values():
             assert deleted.result(60).low_watermark == offset
+
+    def grow_to(self, partitions):
+        admin = AdminClient({"bootstrap.servers": self.address})
+        admin.create_partitions([NewPartitions(self.name, partitions)])[self.name].result(60)
+        eventually(lambda: len(admin.list_topics(self.name, 60).topics[self.name].partitions) == partitions)
+
+    def committed(self, group):
+        """The group's offset in each of three partitions, which is negative where it has none."""
+        consumer = Consumer({"bootstrap.servers": self.address, "group.id": group})
+        places = consumer.committed([TopicPartition(self.name, number) for number in range(3)], 120)
+        consumer.close()
+        return [place.offset for place in places]
 
     @property
     def url(self):

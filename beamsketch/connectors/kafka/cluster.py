@@ -96,19 +96,13 @@ class TopicProbe:
 
     def offsets(self, partitions: list[int], seconds: float) -> dict[int, PartitionOffsets]:
         """For each partition that answers in time."""
-
-        def ask(which: OffsetSpec, level: IsolationLevel) -> dict[int, Any]:
-            asked = {TopicPartition(self._topic.name, number): which for number in partitions}
-            answers = self._admin.list_offsets(asked, isolation_level=level, request_timeout=seconds)
-            return {place.partition: answer for place, answer in answers.items()}
-
         if not partitions:
             return {}
         earliest, latest = OffsetSpec.earliest(), OffsetSpec.latest()  # type: ignore[no-untyped-call]
         questions = (
-            ask(earliest, IsolationLevel.READ_UNCOMMITTED),
-            ask(latest, IsolationLevel.READ_COMMITTED),
-            ask(latest, IsolationLevel.READ_UNCOMMITTED),
+            self._ask(partitions, earliest, IsolationLevel.READ_UNCOMMITTED, seconds),
+            self._ask(partitions, latest, IsolationLevel.READ_COMMITTED, seconds),
+            self._ask(partitions, latest, IsolationLevel.READ_UNCOMMITTED, seconds),
         )
         offsets = {}
         for number in partitions:
@@ -117,20 +111,32 @@ class TopicProbe:
                 offsets[number] = PartitionOffsets(*(answer.result().offset for answer in answers))
         return offsets
 
-    def check(self, seconds: float) -> None:
+    def offsets_at(self, partitions: list[int], milliseconds: int, seconds: float) -> dict[int, int | None]:
+        """For each partition that answers in time, its first offset with that timestamp or a later one."""
+        since = OffsetSpec.for_timestamp(milliseconds)
+        answers = self._ask(partitions, since, IsolationLevel.READ_UNCOMMITTED, seconds)
+        found = {number: each.result().offset for number, each in answers.items() if not each.exception()}
+        return {number: offset if offset >= 0 else None for number, offset in found.items()}
+
+    def check(self, seconds: float) -> list[int]:
         """Like `partitions`, but gives up at once on an error that waiting cannot cure."""
         deadline = time.monotonic() + seconds
         step = 1.0
         while True:
             try:
-                self.partitions(step)
+                return self.partitions(step)
             except DataError:
                 hopeless = {KafkaError._AUTHENTICATION, KafkaError._SSL, KafkaError.UNKNOWN_TOPIC_OR_PART}
                 if time.monotonic() > deadline or any(error.code() in hopeless for error in self._errors):
                     raise
                 step = max(1.0, min(2 * step, deadline - time.monotonic()))
-            else:
-                return
+
+    def _ask(
+        self, partitions: list[int], which: OffsetSpec, level: IsolationLevel, seconds: float
+    ) -> dict[int, Any]:
+        asked = {TopicPartition(self._topic.name, number): which for number in partitions}
+        answers = self._admin.list_offsets(asked, isolation_level=level, request_timeout=seconds)
+        return {place.partition: answer for place, answer in answers.items()}
 
     def _failure(self, error: KafkaError) -> DataError:
         self._admin.poll(0)
@@ -149,6 +155,6 @@ class TopicProbe:
         return suggest(self._topic.name, sorted(name for name in names if not name.startswith("__")))
 
 
-def check_topic(topic: KafkaTopic, seconds: float = 10) -> None:
-    """Raises unless the topic can be reached. Call it before a job starts: a running job waits instead."""
-    TopicProbe(topic).check(seconds)
+def check_topic(topic: KafkaTopic, seconds: float = 10) -> int:
+    """The number of partitions. Raises unless the topic can be reached, where a running job would wait."""
+    return len(TopicProbe(topic).check(seconds))

@@ -1,4 +1,4 @@
-"""Reads every partition of a topic from given offsets, and turns the messages into batches of rows."""
+"""Reads the partitions of a topic from given offsets, and turns the messages into batches of rows."""
 
 import logging
 import math
@@ -9,13 +9,14 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, TopicPartition
+from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, KafkaException, TopicPartition
 
 from beamsketch._errors import DataError
 from beamsketch._rows.zones import LAST
 from beamsketch.connectors.files.batch import ParsedBatch
 from beamsketch.connectors.kafka.cluster import PartitionOffsets, TopicDescription, TopicProbe, connect
 from beamsketch.connectors.kafka.options import KafkaTopic
+from beamsketch.connectors.kafka.other_readers import TopicEnd, newest_messages
 from beamsketch.connectors.messages import MessageParser
 from beamsketch.connectors.polling import Feed, wall_clock
 from beamsketch.connectors.watermark import WatermarkTracker
@@ -26,9 +27,10 @@ _BATCH_MESSAGES = 20_000
 _WAIT_SECONDS = 0.1
 _REFRESH_SECONDS = 1.0
 _ANSWER_SECONDS = 3.0
+_COMMIT_SECONDS = 5.0
 
 _CONSUMER = {
-    # The client insists on a group. It is never joined, and no offset is committed to it.
+    # The client insists on a group. It is never joined, and its offsets are never read.
     "group.id": "beamsketch",
     "enable.auto.commit": False,
     "enable.partition.eof": True,
@@ -44,18 +46,33 @@ _CONSUMER = {
 class KafkaFeed(Feed):
     """The position maps each partition's number, as text, to the offset of its next message.
 
-    One consumer reads all partitions, because an idle partition can be passed over only by a reader
-    that knows how far the others have come.
+    Of several readers, each reads the partitions whose number, modulo the readers, is its own. It follows the
+    others too, by samples, because an idle partition can be passed over only by a reader that knows how far
+    the rest have come. For those, the position is the end of the last sample.
     """
 
-    def __init__(self, topic: KafkaTopic, parser: MessageParser, start: str, uses_record_time: bool) -> None:
+    def __init__(
+        self,
+        topic: KafkaTopic,
+        parser: MessageParser,
+        start: str | int,
+        uses_record_time: bool,
+        group: str | None = None,
+        stop_after_idle: float | None = None,
+    ) -> None:
+        """`start` is as `checked_start` gives it. Offsets are committed to the `group`, if there is one."""
         self._topic = topic
         self.spec = parser.spec
         self._parser = parser
         self._start = start
         self._uses_record_time = uses_record_time
         self._clients: tuple[Consumer, TopicProbe] | None = None
+        self._group = group
+        self._sampler: Consumer | None = None
         self._consumer_at: dict[str, int] = {}
+        self._committed = -math.inf
+        self._lag: int | None = None
+        self._end = TopicEnd(stop_after_idle)
         self._refreshed = -math.inf
         self._has_answered = False
         """Whether the broker gave the topic's id when it was last asked."""
@@ -68,15 +85,14 @@ class KafkaFeed(Feed):
 
     def poll(self, position: dict[str, Any], clock: WatermarkTracker) -> list[ParsedBatch]:
         self._counts.clear()
+        if time.monotonic() - self._committed > _COMMIT_SECONDS:
+            self._commit(position, wait=False)
         if time.monotonic() - self._refreshed > _REFRESH_SECONDS:
             self._refresh(position, clock)
             self._refreshed = time.monotonic()
         consumer, _ = self._connected()
-        if position != self._consumer_at:
-            places = [
-                TopicPartition(self._topic.name, int(partition), at) for partition, at in position.items()
-            ]
-            consumer.assign(places)
+        if self._own(position) != self._consumer_at:
+            consumer.assign(self._places(position))
             self._out_of_range.clear()
         # If this poll fails midway, the consumer is somewhere unknown.
         self._consumer_at = {}
@@ -84,23 +100,55 @@ class KafkaFeed(Feed):
         if received and self._may_be_of_new_topic(position, clock):
             self._refreshed = -math.inf
             return []
-        messages = self._without_events(received, position)
+        messages = self._end.cut(self._without_events(received, position), position)
         batches = [self._read(messages, position, clock)] if messages else []
-        self._consumer_at = dict(position)
+        if self.reader.readers > 1:
+            self._counts[self.reader.metric("messages_read")] += len(messages)
+        self._consumer_at = self._own(position)
         return batches
 
     def counts(self) -> Mapping[str, int]:
         return self._counts
 
+    def lag(self) -> int | None:
+        return self._lag
+
+    def finish(self, position: dict[str, Any]) -> None:
+        self._commit(position, wait=True)
+
     def close(self) -> None:
         if self._clients is not None:
             self._clients[0].close()
-        self._clients, self._consumer_at = None, {}
+        if self._sampler is not None:
+            self._sampler.close()
+        self._clients, self._sampler, self._consumer_at = None, None, {}
 
     def _connected(self) -> tuple[Consumer, TopicProbe]:
         if self._clients is None:
-            self._clients = connect(Consumer, self._topic, _CONSUMER), TopicProbe(self._topic)
+            group = {} if self._group is None else {"group.id": self._group, "on_commit": self._on_commit}
+            self._clients = connect(Consumer, self._topic, _CONSUMER | group), TopicProbe(self._topic)
         return self._clients
+
+    def _own(self, position: dict[str, int]) -> dict[str, int]:
+        return {partition: at for partition, at in position.items() if self.reader.reads(int(partition))}
+
+    def _places(self, position: dict[str, int]) -> list[TopicPartition]:
+        return [TopicPartition(self._topic.name, int(each), at) for each, at in self._own(position).items()]
+
+    def _commit(self, position: dict[str, int], *, wait: bool) -> None:
+        """Only monitors read these offsets, so a failure stops nothing."""
+        if self._group is None or not (places := [at for at in self._places(position) if at.offset >= 0]):
+            return
+        self._committed = time.monotonic()
+        try:
+            self._connected()[0].commit(offsets=places, asynchronous=not wait)  # type: ignore[call-overload]
+        except KafkaException as error:
+            self._on_commit(error.args[0], [])
+
+    def _on_commit(self, error: KafkaError | None, places: list[TopicPartition]) -> None:
+        if cause := error or next((place.error for place in places if place.error), None):
+            reason = self._topic.redact(cause.str())
+            _LOG.warning("warning: offsets were not committed to the group %s: %s", self._group, reason)
 
     def _refresh(self, position: dict[str, int], clock: WatermarkTracker) -> None:
         """Follows changes to the topic, and finds the partitions that have been read to their end."""
@@ -116,17 +164,17 @@ class KafkaFeed(Feed):
             self._start_over(topic, position, clock)
         clock.source_id = topic.id or clock.source_id
         offsets = self._connected()[1].offsets(topic.partitions, _ANSWER_SECONDS)
+        if self.reader.readers > 1 and (final := self._end.find(offsets, len(topic.partitions))):
+            offsets, topic = final, topic._replace(partitions=list(final))
         if not position:
-            if self._start == "latest" and len(offsets) < len(topic.partitions):
+            position.update(self._first_position(topic.partitions, offsets))
+            if not position:
                 return
-            for number in topic.partitions:
-                position[str(number)] = (
-                    offsets[number].stable if self._start == "latest" else OFFSET_BEGINNING
-                )
         for number in topic.partitions:
             position.setdefault(str(number), 0)
+        self._sample_others(position, offsets, clock)
         for partition in position:
-            if known := offsets.get(int(partition)):
+            if (known := offsets.get(int(partition))) and self.reader.reads(int(partition)):
                 position[partition] = self._within_log(partition, position[partition], known)
                 seen = clock.source_id, partition
                 self._seen_ends[seen] = max(known.stable, self._seen_ends.get(seen, 0))
@@ -135,6 +183,35 @@ class KafkaFeed(Feed):
                 clock.confirm_empty(partition, wall_clock())
             else:
                 clock.expect(partition)
+        own = {int(partition): at for partition, at in self._own(position).items()}
+        if own.keys() <= offsets.keys():
+            self._lag = sum(max(0, offsets[number].end - at) for number, at in own.items())
+
+    def _first_position(self, partitions: list[int], logs: dict[int, PartitionOffsets]) -> dict[str, int]:
+        """Empty unless it is known for every partition."""
+        if self._start == "earliest":
+            return {str(number): OFFSET_BEGINNING for number in partitions}
+        if not partitions or len(logs) < len(partitions):
+            return {}
+        found: dict[int, int | None] = dict.fromkeys(partitions)
+        if isinstance(self._start, int):
+            found = self._connected()[1].offsets_at(partitions, self._start, _ANSWER_SECONDS)
+        if len(found) < len(partitions):
+            return {}
+        return {str(number): logs[number].stable if at is None else at for number, at in found.items()}
+
+    def _sample_others(
+        self, position: dict[str, int], logs: dict[int, PartitionOffsets], clock: WatermarkTracker
+    ) -> None:
+        """Tells the clock of the newest rows of other readers' partitions. Those rows are then discarded."""
+        others = {number: position[str(number)] for number in logs if not self.reader.reads(number)}
+        if not (moved := {number: at for number, at in others.items() if at != logs[number].stable}):
+            return
+        self._sampler = self._sampler or connect(Consumer, self._topic, _CONSUMER | {"fetch.wait.max.ms": 10})
+        samples = newest_messages(self._sampler, self._topic.name, moved, logs)
+        if messages := [message for sample in samples.values() for message in sample]:
+            self._read(messages, position, clock)
+        position.update({str(number): logs[number].stable for number in samples})
 
     def _may_be_of_new_topic(self, position: dict[str, int], clock: WatermarkTracker) -> bool:
         """The consumer goes on from its old offsets in a topic that was made again since the last refresh."""
@@ -151,9 +228,9 @@ class KafkaFeed(Feed):
         """Reads a new topic of the same name from its beginning. The watermark stays where it is."""
         unread = sum(
             max(0, self._seen_ends.get((clock.source_id, partition), 0) - max(0, offset))
-            for partition, offset in position.items()
+            for partition, offset in self._own(position).items()
         )
-        self._counts.update(rows_lost=unread, partitions_reset=len(position))
+        self._counts.update(rows_lost=unread, partitions_reset=len(self._own(position)))
         _LOG.warning(
             "%s was deleted and made again, and is read from its beginning. Rows that were not read before "
             "that are lost%s, and rows that are sent again are counted again.",

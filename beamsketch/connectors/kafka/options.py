@@ -1,5 +1,6 @@
 """Which topic a job uses and how to reach it. Light to import, for job validation."""
 
+import datetime as dt
 import os
 import re
 from collections.abc import Mapping
@@ -9,6 +10,7 @@ from beamsketch._errors import UsageError, suggest
 
 SCHEME = "kafka://"
 STARTS = ("earliest", "latest")
+MOST_READERS = 256
 
 _SERVER = r"(?:[\w.-]+|\[[0-9a-fA-F:.]+\])(?::\d{1,5})?"
 _URL = re.compile(rf"{SCHEME}({_SERVER}(?:,{_SERVER})*)/([A-Za-z0-9._-]{{1,249}})")
@@ -79,7 +81,34 @@ class KafkaTopic:
         return text
 
 
-def checked_start(start: str) -> str:
-    if start not in STARTS:
-        raise UsageError(f"A Kafka source cannot start from {start!r}. {suggest(start, STARTS)}")
-    return start
+def checked_start(start: str | dt.date, timezone: str = "UTC") -> str | int:
+    """One of `STARTS`, or a time in milliseconds since 1970. `timezone` places a time that has no offset."""
+    if isinstance(start, str) and start in STARTS:
+        return start
+    try:
+        moment = dt.datetime.fromisoformat(str(start))
+    except ValueError:
+        raise UsageError(
+            f"A Kafka source cannot start from {start!r}, which is no time such as 2024-05-01T12:00:00Z. "
+            f"{suggest(str(start), STARTS)}"
+        ) from None
+    from beamsketch._rows.zones import find_zone, place
+
+    # To Kafka, a negative time has other meanings.
+    return max(0, -(-place(moment, find_zone(timezone)) // 1000))
+
+
+def checked_readers(readers: int) -> int:
+    if isinstance(readers, bool) or not isinstance(readers, int) or not 1 <= readers <= MOST_READERS:
+        raise UsageError(f"readers must be a whole number from 1 to {MOST_READERS}, not {readers!r}")
+    return readers
+
+
+def checked_group(group: str | None, settings: Mapping[str, str]) -> str | None:
+    if group is None:
+        return None
+    if not isinstance(group, str) or not group.strip():
+        raise UsageError(f"A consumer group needs a name, not {group!r}.")
+    if settings.get("group.id", group) != group:
+        raise UsageError(f"The consumer group is {group!r}, but the Kafka setting group.id names another.")
+    return group

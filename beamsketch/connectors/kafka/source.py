@@ -1,5 +1,6 @@
 """A Kafka topic as a source of Arrow batches."""
 
+import datetime as dt
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
@@ -7,7 +8,7 @@ from typing import Any, Self
 import apache_beam as beam
 
 from beamsketch._errors import needing_extra
-from beamsketch.connectors.kafka.options import KafkaTopic, checked_start
+from beamsketch.connectors.kafka.options import KafkaTopic, checked_group, checked_readers, checked_start
 from beamsketch.connectors.messages import MessageParser
 from beamsketch.connectors.polling import Feed, poll
 from beamsketch.connectors.reading import as_names, reader_spec
@@ -18,8 +19,8 @@ class ReadKafka(beam.PTransform):
     """Reads every partition of a topic, and gives `pyarrow.RecordBatch` elements with a column `_event_time`.
 
     A message is one JSON object, or one CSV record of `columns`, in UTF-8. The offsets are part of the
-    runner's checkpoints, and none is committed to Kafka. Building the pipeline connects to nothing, and a
-    running one waits for a topic that it cannot reach.
+    runner's checkpoints. Building the pipeline connects to nothing, and a running one waits for a topic that
+    it cannot reach.
 
     Args:
         url: `kafka://host:port/topic`, with commas between several servers.
@@ -36,11 +37,15 @@ class ReadKafka(beam.PTransform):
         null_values: texts that mean a missing value.
         types: columns to cast, each to "text", "int" or "float".
         decimal_mark: "point" or "comma", for a number such as 1,200 that could have either.
-        start: "earliest" or "latest". It applies only when there is no checkpoint or savepoint.
+        start: "earliest", "latest" or a time, which is compared with the records' timestamps. It applies
+            only when there is no checkpoint or savepoint.
         settings: librdkafka's settings, such as `security.protocol`. They are stored in the job's graph.
         secrets: further settings, each to the environment variable that holds its value on the workers.
         idle_after: when windows stop waiting for an empty partition.
         stop_after_idle: end the stream once nothing has come for this long.
+        readers: how many workers share the partitions, on Flink or Dataflow. A savepoint of one reader
+            resumes only with one, and a savepoint of several keeps their number.
+        consumer_group: a group to which the offsets are committed, for lag monitors. They are never read.
     """
 
     def __init__(
@@ -59,11 +64,13 @@ class ReadKafka(beam.PTransform):
         null_values: str | Sequence[str] = (),
         types: Mapping[str, str] | None = None,
         decimal_mark: str | None = None,
-        start: str = "earliest",
+        start: str | dt.date = "earliest",
         settings: Mapping[str, Any] | None = None,
         secrets: Mapping[str, str] | None = None,
         idle_after: Any = "10s",
         stop_after_idle: Any = None,
+        readers: int = 1,
+        consumer_group: str | None = None,
     ) -> None:
         super().__init__()
         with needing_extra("kafka", "Kafka"):
@@ -81,7 +88,9 @@ class ReadKafka(beam.PTransform):
         self._parser = MessageParser(
             url, spec, format, None if columns is None else as_names(columns), delimiter
         )
-        self._start = checked_start(start)
+        self._start = checked_start(start, timezone)
+        self._readers = checked_readers(readers)
+        self._group = checked_group(consumer_group, self._topic.settings)
         self._policy = WatermarkPolicy.parse(max_delay, idle_after, stop_after_idle)
         self._rejects = rejects
         self._uses_record_time = True
@@ -95,10 +104,12 @@ class ReadKafka(beam.PTransform):
     def _feed(self) -> Feed:
         from beamsketch.connectors.kafka.feed import KafkaFeed
 
-        return KafkaFeed(self._topic, self._parser, self._start, self._uses_record_time)
+        stop = self._policy.stop_after_idle
+        return KafkaFeed(self._topic, self._parser, self._start, self._uses_record_time, self._group, stop)
 
     def expand(self, begin: Any) -> Any:
-        return poll(begin, self._feed(), self._policy, [self._topic.url], rejects=self._rejects)
+        paths = [self._topic.url]
+        return poll(begin, self._feed(), self._policy, paths, rejects=self._rejects, readers=self._readers)
 
     def display_data(self) -> dict[str, Any]:
         return {"url": self._topic.url}
