@@ -16,6 +16,7 @@ from beamsketch._errors import UsageError, needing_extra, suggest
 
 IN_PROCESS = ("DirectRunner", "FnApiRunner")
 _FLINK_MODE = "execution_mode_for_batch"
+_KEEP_CHECKPOINT = ("externalized_checkpoints_enabled", "retain_externalized_checkpoints_on_cancellation")
 _RUNNERS = (*IN_PROCESS, "PrismRunner", "FlinkRunner", "DataflowRunner", "PortableRunner", "SparkRunner")
 _DEFAULT_RUNNER_BY_SOURCE = {"files": "DirectRunner", "pubsub": "DataflowRunner"}
 
@@ -43,6 +44,9 @@ def choose_runner(
     }
     if name == "FlinkRunner" and source != "files" and is_endless and is_embedded(name, given):
         defaults |= _checkpoint_folder(named)
+    elif name == "FlinkRunner" and source != "files" and is_endless and not named & set(_KEEP_CHECKPOINT):
+        # So that a job which is ended for failing can be resumed.
+        defaults |= dict.fromkeys(_KEEP_CHECKPOINT, True)
     if name == "FlinkRunner" and source == "files" and not waits_for_itself and _FLINK_MODE not in named:
         # Where a graph forks and joins again, Flink stores each branch to rule out a deadlock, which takes
         # more network buffers than it has by default. Only a job that waits for itself could deadlock.

@@ -3,20 +3,35 @@
 import contextlib
 import logging
 import re
+import secrets
 import tempfile
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import apache_beam as beam
 from apache_beam.io.filesystems import FileSystems
-from apache_beam.options.pipeline_options import PortableOptions, SetupOptions, TestOptions
+from apache_beam.options.pipeline_options import (
+    FlinkRunnerOptions,
+    GoogleCloudOptions,
+    PortableOptions,
+    SetupOptions,
+    TestOptions,
+)
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 
 from beamsketch._errors import DataError, DryRun, UsageError
 from beamsketch.connectors.files.output.formats import STANDARD_OUTPUT
 from beamsketch.connectors.files.storage import is_remote
 from beamsketch.pipelines.job.model import Job, OutputSettings, Overlap
+from beamsketch.pipelines.launch.failures import FlinkWatch, PrismWatch, cause_in, wait_watching
+from beamsketch.pipelines.launch.flink import (
+    RESTART_STRATEGY,
+    FlinkRest,
+    has_own_restart_strategy,
+    restarts_limited,
+)
+from beamsketch.pipelines.launch.layout import StreamLayout, choose_layout
 from beamsketch.pipelines.launch.local_options import refuse_unknown
 from beamsketch.pipelines.launch.readiness import require_ready
 from beamsketch.pipelines.launch.runner_options import IN_PROCESS, choose_runner, is_embedded
@@ -25,6 +40,10 @@ from beamsketch.transforms.beam_private import without_advice_on_workers
 from beamsketch.transforms.shuffle import NAMESPACE
 
 _LOG = logging.getLogger(__name__)
+
+_EMBEDDED_RESTARTS = 3
+_CLUSTER_RESTARTS = 30
+"""In a row, after which Flink gives up. While the command runs, `FlinkWatch` ends the job sooner."""
 
 
 class Engine:
@@ -55,6 +74,12 @@ class Engine:
         )
         self.outlives_command = self._is_on_cluster and not self._workers_are_here
         self.is_submitted = False
+        self._is_endless = is_endless
+        given = self._options.view_as(FlinkRunnerOptions)
+        has_master = not self.in_process and not is_embedded(
+            "FlinkRunner", {"flink_master": given.flink_master}
+        )
+        self._flink = FlinkRest(given.flink_master) if has_master else None
         FileSystems.set_options(self._options)
 
     def require_reach(self, others: Iterable[str | None]) -> None:
@@ -71,6 +96,21 @@ class Engine:
             if path == STANDARD_OUTPUT and self._source != "files" and not self._workers_are_here:
                 raise UsageError("workers in other processes cannot print here: name a sink with -o")
 
+    def layout(self, readers: int | None, shards: int | None, partitions: Callable[[], int]) -> StreamLayout:
+        """For Kafka or followed files, with the numbers that the user gave. Call it before `pipeline`."""
+        if self.name not in ("FlinkRunner", "PortableRunner"):
+            return StreamLayout(readers or 1, 1 if shards is None else shards)
+        require_ready(self.name, self._options)
+        flink = self._options.view_as(FlinkRunnerOptions)
+        if flink.parallelism <= 0 and self._flink is not None:
+            # Beam's job server would not ask the cluster.
+            flink.parallelism = int(self._flink.settings().get("parallelism.default", -1))
+        layout = choose_layout(self._options, readers, shards, partitions, is_on_cluster=self._is_on_cluster)
+        if layout.readers > 1 and not self._workers_are_here and not self._is_given("sdk_worker_parallelism"):
+            # By default the slots of a task manager share one Python process, and so its GIL.
+            self._options.view_as(PortableOptions).sdk_worker_parallelism = max(1, flink.parallelism)
+        return layout
+
     def pipeline(self) -> Any:
         require_ready(self.name, self._options)
         # DirectRunner would first try to download Prism.
@@ -78,13 +118,13 @@ class Engine:
 
     def run(self, pipeline: Any) -> dict[str, int]:
         """Our Beam counters, summed over all steps."""
-        with _own_errors(), without_advice_on_workers():
+        with _own_errors(), without_advice_on_workers(), self._watched(pipeline.options) as check:
             with self._package_staged(pipeline.options):
                 result = pipeline.run()
             if self.is_dry_run:
                 raise DryRun("The job graph was built and checked. Nothing was run.")
             self.is_submitted = True
-            state = self._final_state(result)
+            state = self._final_state(result, check)
         if state not in ("DONE", "DRAINED"):
             raise DataError(f"the job ended in state {state}")
         totals: Counter[str] = Counter()
@@ -93,9 +133,41 @@ class Engine:
                 totals[counter.key.metric.name] += counter.result or 0  # Prism gives None for zero.
         return totals
 
-    def _final_state(self, result: Any) -> str:
+    def _is_given(self, option: str) -> bool:
+        return any(argument.split("=")[0] == f"--{option}" for argument in self._outputs.beam_options)
+
+    @contextlib.contextmanager
+    def _watched(self, options: Any) -> Iterator[Callable[[Any], None] | None]:
+        """Gives what to call while the job runs, if anything. A pipeline has its own `options`."""
+        if self._is_endless and (self.name == "FlinkRunner" or self._flink is not None):
+            is_ours_to_end = not (
+                self._is_given("number_of_execution_retries")
+                or has_own_restart_strategy()
+                or (self._flink and any(name.startswith(RESTART_STRATEGY) for name in self._flink.settings()))
+            )
+            attempts = _EMBEDDED_RESTARTS if self._flink is None else _CLUSTER_RESTARTS
+            with restarts_limited(attempts) if is_ours_to_end else contextlib.nullcontext():
+                yield self._flink_check(options, may_cancel=is_ours_to_end)
+        elif self._flink is not None:
+            yield self._flink_check(options, may_cancel=False)
+        elif self.name in ("PrismRunner", "PortableRunner") and self._environment == "PROCESS":
+            watch = PrismWatch()
+            with watch.listening():
+                yield watch.check
+        else:
+            yield None
+
+    def _flink_check(self, options: Any, *, may_cancel: bool) -> Callable[[Any], None] | None:
+        if self._flink is None:
+            return None
+        # Beam does not tell the id that Flink gives a job, so it is found by its name.
+        named = options.view_as(GoogleCloudOptions)
+        named.job_name = named.job_name or f"beamsketch-{secrets.token_hex(4)}"
+        return FlinkWatch(self._flink, named.job_name, may_cancel=may_cancel).check
+
+    def _final_state(self, result: Any, check: Callable[[Any], None] | None) -> str:
         try:
-            return str(result.wait_until_finish())
+            return str(result.wait_until_finish()) if check is None else wait_watching(result, check)
         except KeyboardInterrupt:
             # Beam has by now stopped whatever engine it started.
             if self._is_on_cluster:
@@ -148,6 +220,8 @@ def _own_errors() -> Iterator[None]:
         # From another process, an error arrives as the text of a traceback.
         found = re.findall(r"\b(?:Data|Usage)Error: (.*)", str(error))
         if not isinstance(error, DataError | UsageError) and not found:
+            if re.search("Process died with exit code|Cannot run program", str(error)):
+                raise DataError(cause_in(str(error))) from error
             raise
         message = str(error) if isinstance(error, DataError | UsageError) else found[-1]
         raise DataError(re.sub(r" \[while running '.*", "", message, flags=re.DOTALL)) from error
