@@ -10,7 +10,6 @@ from beamsketch._rows.spec import DECIMAL_MARKS
 from beamsketch.cli import flags as shared
 from beamsketch.cli.console import Invocation, closing_summary, name_reports, say, watching
 from beamsketch.cli.process import load_beam
-from beamsketch.connectors.kafka.options import STARTS
 
 
 @click.command()
@@ -44,7 +43,9 @@ from beamsketch.connectors.kafka.options import STARTS
 @click.option("--max-rejects", metavar="N|P%", help="Go on past bad rows, but fail beyond this many.")
 @click.option("--verify", is_flag=True, help="Read the data again to make top and majority counts exact.")
 @click.option("--follow", is_flag=True, help="Stream: go on reading new files in a folder or glob.")
-@click.option("--start", type=click.Choice(STARTS), help="Stream: where in a Kafka topic to begin.")
+@click.option("--start", metavar="WHERE", help="Stream: begin a Kafka topic at earliest, latest or a time.")
+@click.option("--readers", type=int, metavar="N", help="Stream: how many workers share a Kafka topic.")
+@click.option("--consumer-group", metavar="NAME", help="Stream: commit offsets to it, for lag monitors.")
 @click.option("--max-delay", metavar="TIME", help="Stream: how far out of order rows may be. 5s by default.")
 @click.option("--early", metavar="TIME", help="Stream: give running results this often.")
 @click.option("--lateness", metavar="TIME", help="Stream: let late rows correct a window for this long.")
@@ -111,7 +112,7 @@ def _settings(flags: dict[str, Any], invocation: Invocation) -> dict[str, Any]:
                 name: flags[name]
                 for name in ("format", "encoding", "delimiter", "start", "idle_after", "stop_after_idle")
             },
-            "decimal_mark": flags["decimal_mark"],
+            **{name: flags[name] for name in ("decimal_mark", "readers", "consumer_group")},
             "follow": flags["follow"] or None,
             **shared.kafka_settings(flags),
         },

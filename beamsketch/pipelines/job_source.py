@@ -54,7 +54,13 @@ def read_live(job: Job, *, connect: bool) -> beam.PTransform:
     from beamsketch.connectors.kafka.source import ReadKafka
 
     read = ReadKafka(
-        source.path[0], start=source.start, settings=source.settings, secrets=source.secrets, **arguments
+        source.path[0],
+        start=source.start,
+        settings=source.settings,
+        secrets=source.secrets,
+        readers=source.readers or 1,
+        consumer_group=source.consumer_group,
+        **arguments,
     )
     if connect:
         from beamsketch.connectors.kafka.cluster import check_topic

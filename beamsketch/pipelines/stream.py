@@ -17,6 +17,7 @@ from beamsketch.pipelines.job_source import read_live
 from beamsketch.pipelines.job_summary import summarize
 from beamsketch.pipelines.launch.runners import Engine
 from beamsketch.pipelines.outputs import stream_sinks
+from beamsketch.pipelines.stream_layout import record_layout, with_layout
 
 
 def run_stream(job: Job) -> dict[str, int]:
@@ -26,8 +27,11 @@ def run_stream(job: Job) -> dict[str, int]:
         job = with_time_columns(job, scratch)
     engine = Engine(job, job.source.kind, is_endless=job.source.stop_after_idle is None)
     engine.require_reach([*job.source.path, job.rejects])
+    job = with_layout(job, engine)
     pipeline = engine.pipeline()
-    summarize_stream(pipeline | "Read" >> read_live(job, connect=not engine.is_dry_run), job)
+    read = pipeline | "Read" >> read_live(job, connect=not engine.is_dry_run)
+    record_layout(read["rows"], job)
+    summarize_stream(read, job)
     counters = engine.run(pipeline)
     refuse_all_rejected(counters.get("rows_read", 0), counters.get("rows_rejected", 0), reasons_in(counters))
     return counters

@@ -6,7 +6,13 @@ from beamsketch._engine.summary import Summary
 from beamsketch._errors import UsageError
 from beamsketch._rows.spec import RowSpec
 from beamsketch.connectors.gcp.urls import bigquery_table, pubsub_source
-from beamsketch.connectors.kafka.options import SCHEME, KafkaTopic, checked_start
+from beamsketch.connectors.kafka.options import (
+    SCHEME,
+    KafkaTopic,
+    checked_group,
+    checked_readers,
+    checked_start,
+)
 from beamsketch.connectors.sink_urls import is_service
 from beamsketch.connectors.sql.databases import SQL_URL, parse_url
 from beamsketch.pipelines.job.model import Job, Sink, Source
@@ -32,6 +38,9 @@ def check_job(job: Job) -> Summary:
 
 def _check_source(source: Source) -> None:
     checked_start(source.start)
+    checked_group(source.consumer_group, source.settings)
+    if source.readers is not None:
+        checked_readers(source.readers)
     if source.kind in ("files", "follow"):
         return
     if source.encoding is not None and source.encoding.lower().replace("-", "") != "utf8":

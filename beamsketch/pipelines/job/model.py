@@ -47,7 +47,15 @@ class Source(Section):
         default=None, description="Settles a weight or a cast such as 1,200."
     )
     follow: StrictBool = Field(default=False, description="Go on reading new files as they arrive.")
-    start: str = Field(default="earliest", description="Where in a Kafka topic to begin: earliest or latest.")
+    start: str = Field(
+        default="earliest", description="Where in a Kafka topic to begin: earliest, latest or a time."
+    )
+    readers: StrictInt | None = Field(
+        default=None, description="How many workers share a Kafka topic. On a cluster, its parallelism."
+    )
+    consumer_group: str | None = Field(
+        default=None, description="A Kafka group to commit the offsets to, for lag monitors."
+    )
     settings: KafkaSettings = Field(
         default={}, description="Kafka client settings, such as security.protocol."
     )
