@@ -1,11 +1,33 @@
 """Our sketches in the formats of other systems."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from beamsketch._errors import UsageError
+from beamsketch.sketches.base import Sketch
 from beamsketch.sketches.table_interface import StateTable, binary_array, end_to_end
+
+_NOTHING_TO_EXPORT = {
+    "datasketches": "--export-datasketches needs a distinct metric or a set metric",
+    "bigquery": "--export-bigquery needs an hll_count metric, as from --hll-count COLUMN. BigQuery has a "
+    "hash of its own, so no other sketch can be converted",
+}
+"""For each system. A kind that has a form there has a method such as `to_bigquery`."""
+
+
+def require_exportable(empties: Iterable[Sketch[Any]], system: str) -> None:
+    """Refuses a job whose metrics give nothing that the system could read."""
+    exports = [export for empty in empties if (export := getattr(empty, f"to_{system}", None))]
+    if not exports:
+        raise UsageError(_NOTHING_TO_EXPORT[system])
+    try:
+        for export in exports:
+            export()
+    except ValueError as error:
+        raise UsageError(f"--export-{system}: {error}") from error
 
 
 def exported(table: StateTable, system: str) -> pa.Array | None:

@@ -15,7 +15,7 @@ from beamsketch._values.convert import to_values
 from beamsketch.sketches import DistinctCount, HllCount, ThetaSketch
 from beamsketch.sketches.base import UNWEIGHTED
 from beamsketch.sketches.other_systems.columns import SketchColumn, faults_in
-from beamsketch.sketches.other_systems.exports import exported
+from beamsketch.sketches.other_systems.exports import exported, require_exportable
 from beamsketch.sketches.table import concat_tables
 from tests.sketches.tables import assert_same, integers, table_of
 from tests.sketches.test_format import mutate
@@ -230,3 +230,15 @@ def test_an_empty_bigquery_sketch_is_exported_as_null():
     mixed = exported(concat_tables(tables), "bigquery")
     assert mixed.to_pylist() == [bigquery([1, 2]), None, bigquery([1, 2], 13), None]
     assert exported(table_of(DistinctCount(), [[1]]), "bigquery") is None
+
+
+@pytest.mark.parametrize(
+    ("system", "right", "wrong"),
+    [("bigquery", HllCount, DistinctCount), ("datasketches", ThetaSketch, HllCount)],
+)
+def test_an_export_needs_a_kind_and_a_seed_that_the_system_reads(system, right, wrong):
+    with pytest.raises(ValueError, match=f"--export-{system} needs a"):
+        require_exportable([wrong()], system)
+    with pytest.raises(ValueError, match=f"--export-{system}: .*seed"):
+        require_exportable([right(seed=1)], system)
+    require_exportable([wrong(), right()], system)
