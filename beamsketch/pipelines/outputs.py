@@ -96,7 +96,7 @@ def bounded_sinks(job: OutputSettings, rejects: str | None, inputs: Sequence[str
         unassigned = iter(files)
         for content, target in targets:
             if target.is_folder:
-                folders.append(StagedFolder.begin(target.path))
+                folders.append(StagedFolder.begin(target.path, wide=target.wide))
                 stack.callback(discard_unless, is_needed, folders[-1])
             sinks.destinations.setdefault(content, []).append(
                 folders[-1] if target.is_folder else next(unassigned)
@@ -132,7 +132,7 @@ def _checked_sinks(
 ) -> tuple[list[tuple[Content, FileTarget]], list[ServiceSink]]:
     targets = file_targets(job, rejects)
     services = [
-        service_sink(sink.path, sink.table, sink.settings, sink.secrets)
+        service_sink(sink.path, sink.table, sink.settings, sink.secrets, wide=sink.wide)
         for sink in job.sinks
         if is_service(sink.path)
     ]
