@@ -31,6 +31,7 @@ class FooterFinder:
         self._spec = spec
         self._found = found
         self._file: str | None = None
+        self._inputs = {metric.input for metric in summary.metrics}
         # A row is counted by no metric if it is null in a column that they all read.
         self._read_by_all = set.intersection(*(set(metric.columns) for metric in summary.metrics))
 
@@ -67,7 +68,7 @@ class FooterFinder:
         is_unlabelled_sum = is_sum and is_whole and row > 1 and 2 * weights[:-1].max() <= weights[-1]
         if label is None and not (is_unlabelled_sum and row >= _ROWS_FOR_UNLABELLED):
             return None
-        if self._read_by_all and any(_is_null(rows.columns[name], row) for name in self._read_by_all):
+        if all(_is_null(rows.values_of(metric), row) for metric in self._inputs):
             return None
         sign = f"it says {label!r}" if label else "its weight is the sum of those above it"
         advice = "If so, remove it"

@@ -34,6 +34,7 @@ class RowInspector:
         self.findings = Findings()
         self._spec = spec
         metrics = [metric for metric in summary.metrics if metric.empty._compares_values]
+        metrics = [metric for metric in metrics if metric.input.reads == "values"]
         self._compared = {*summary.by, *(name for metric in metrics for name in metric.columns)}
         self._needs_time_of_day = spec.time_of_day is None and _is_finer_than_days(summary.windows)
         self._footers = None if is_stream else FooterFinder(summary, spec, self.findings.footers)

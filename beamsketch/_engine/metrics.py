@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from beamsketch._errors import UsageError, suggest
+from beamsketch._rows.expressions import Expression, parse
+from beamsketch._rows.selection import ALL_ROWS, MetricInput
 from beamsketch.sketches import DistinctCount, Sketch
 from beamsketch.sketches.base import KINDS
 
@@ -15,6 +17,14 @@ class Metric:
     name: str
     columns: tuple[str, ...]
     empty: Sketch[Any]
+    where: Expression | None = None
+
+    @property
+    def input(self) -> MetricInput:
+        counts_rows = (
+            self.columns == (ALL_ROWS,) and not self.empty._compares_values and self.empty._reads == "values"
+        )
+        return MetricInput(self.columns, "rows" if counts_rows else self.empty._reads, self.where)
 
     @property
     def column(self) -> str:
@@ -32,7 +42,7 @@ def parameters_of(kind: str) -> list[str]:
 
 
 def parse_metrics(descriptions: Iterable[Mapping[str, Any]]) -> tuple[Metric, ...]:
-    """From mappings of `kind`, `column` (or a list), `name` and the sketch's own parameters."""
+    """From mappings of `kind`, `column` (or a list), `name`, `where` and the sketch's own parameters."""
     metrics = tuple(map(_parse_metric, [descriptions] if isinstance(descriptions, Mapping) else descriptions))
     if not metrics:
         raise UsageError("there is nothing to compute: give a metric, such as distinct or top")
@@ -74,11 +84,11 @@ def _parse_metric(description: Mapping[str, Any]) -> Metric:
         raise UsageError(
             f"the {kind} metric needs text for its `name` and `column`, not {name!r} and {column!r}"
         )
+    where = given.pop("where", None)
     for parameter in given:
         if parameter not in (known := parameters_of(kind)):
-            raise UsageError(
-                f"the {kind} metric has no {parameter!r}. {suggest(str(parameter), [*known, 'name'])}"
-            )
+            hint = suggest(str(parameter), [*known, "name", "where"])
+            raise UsageError(f"the {kind} metric has no {parameter!r}. {hint}")
     for parameter, example in KINDS[kind]._required.items():
         if parameter not in given:
             raise UsageError(f"the {kind} metric needs `{parameter}`, such as --{parameter} {example}")
@@ -87,7 +97,10 @@ def _parse_metric(description: Mapping[str, Any]) -> Metric:
             f"the {kind} metric reads {len(wanted)} column{'s' * (len(wanted) > 1)} "
             f"({','.join(wanted)}), not {','.join(columns)!r}"
         )
+    if KINDS[kind]._reads != "values" and len(columns) > 1:
+        raise UsageError(f"the {kind} metric reads one column, not {','.join(columns)!r}")
+    condition = None if where is None else parse(where, f"the `where` of the metric {name!r}")
     try:
-        return Metric(name, columns, KINDS[kind](**given))
+        return Metric(name, columns, KINDS[kind](**given), condition)
     except ValueError as error:
         raise UsageError(f"the {name} metric of {','.join(columns)!r}: {error}") from error

@@ -5,9 +5,11 @@ them markedly fewer, and otherwise sent on as they are.
 """
 
 import functools
+from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 
 from beamsketch._engine import groups as columns
 from beamsketch._engine.groups import Grouping, Groups, group_rows, regroup
@@ -16,7 +18,9 @@ from beamsketch._engine.summary import Summary
 from beamsketch._engine.windows import Periodic, Whole, Windows
 from beamsketch._kernels.jit import I64
 from beamsketch._rows.encoded import EncodedRows
-from beamsketch._values.column import Values
+from beamsketch._rows.expressions import Expression
+from beamsketch._rows.selection import MetricInput
+from beamsketch._values.column import Values, offsets_of
 from beamsketch.sketches.table import state_builder
 
 LEAST_ROWS = 1 << 17
@@ -54,6 +58,7 @@ class RowBuffer:
         self._keys: list[list[Values]] = [[] for _ in self._summary.by]
         self._times: list[I64] = []
         self._ends: list[I64] = []
+        self._masks: defaultdict[Expression, list[NDArray[np.bool_]]] = defaultdict(list)
         self._own_bytes = 0
 
     @property
@@ -62,10 +67,13 @@ class RowBuffer:
 
     def add(self, rows: EncodedRows) -> None:
         # Metrics of the same columns get the same object, and so share its hashes.
-        values = {names: rows.values_for(names) for names in {m.columns for m in self._summary.metrics}}
+        taken = {each: _taken_by(each, rows) for each in {metric.input for metric in self._summary.metrics}}
         for metric, builder in zip(self._summary.metrics, self._builders, strict=True):
             with naming(metric.label):
-                builder.add(values[metric.columns], rows.weights)
+                builder.add(*taken[metric.input])
+        for where, mask in rows.masks.items():
+            self._masks[where].append(mask)
+            self._own_bytes += mask.nbytes
         self.size += rows.size
         self._own_bytes += _BATCH_OVERHEAD_BYTES
         for name, held in zip(self._summary.by, self._keys, strict=True):
@@ -92,13 +100,32 @@ class RowBuffer:
 
     def build(self, grouping: Grouping, *, counts_rows: bool) -> GroupStates:
         """Empties the buffer."""
+        groups = {where: _among(grouping, np.concatenate(masks)) for where, masks in self._masks.items()}
         self._clear()
         tables = {}
         for metric, builder in zip(self._summary.metrics, self._builders, strict=True):
+            own = (grouping.order, grouping.bounds) if metric.where is None else groups[metric.where]
             with naming(metric.label):
-                tables[metric.label] = builder.build(grouping.order, grouping.bounds)
+                tables[metric.label] = builder.build(*own)
         rows = np.diff(grouping.bounds) if counts_rows else columns.zeros(len(grouping.groups))
         return GroupStates(grouping.groups, tables, rows)
+
+
+def _taken_by(metric: MetricInput, rows: EncodedRows) -> tuple[Values, I64]:
+    """The values and the weights of the metric's own rows. The others are not even missing values to it."""
+    values = rows.unfiltered(metric)
+    if metric.where is None:
+        return values, rows.weights
+    own = np.flatnonzero(rows.masks[metric.where])
+    return values.take(own), rows.weights[own] if len(rows.weights) else rows.weights
+
+
+def _among(grouping: Grouping, mask: NDArray[np.bool_]) -> tuple[I64 | None, I64]:
+    """The grouping's order and bounds for the rows that the mask keeps, numbered among themselves."""
+    if grouping.order is None:
+        return None, offsets_of(mask.astype(np.int64))[grouping.bounds]
+    kept = np.flatnonzero(mask[grouping.order])
+    return (np.cumsum(mask) - 1)[grouping.order[kept]], np.searchsorted(kept, grouping.bounds)
 
 
 class HeldStates:

@@ -2,11 +2,13 @@
 
 import shlex
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 from beamsketch._engine.metrics import Metric, parameters_of
 from beamsketch._engine.windows import Windows
 from beamsketch._errors import UsageError
+from beamsketch._rows.selection import MetricInput, Selection
 from beamsketch._rows.spec import RowSpec, check_types, mark_named, time_columns
 
 
@@ -15,6 +17,13 @@ class Summary:
     metrics: tuple[Metric, ...]
     by: tuple[str, ...]
     windows: Windows
+    selection: Selection = field(default_factory=Selection)
+
+    def definitions(self, weight: str | None = None) -> dict[tuple[str, str], dict[str, Any]]:
+        """`Description.definitions`. A metric of the source's own columns, in all its rows, has none."""
+        others = [*self.by, *filter(None, [weight])]
+        found = {metric.label: self.selection.definition(metric.input, others) for metric in self.metrics}
+        return {label: definition for label, definition in found.items() if definition}
 
     def row_spec(
         self,
@@ -29,27 +38,30 @@ class Summary:
     ) -> RowSpec:
         """What a source must deliver for this summary."""
         dates, time_of_day = time_columns(time)
-        refuser = next((metric for metric in self.metrics if not metric.empty._takes_deletions), None)
+        # A metric with a `where` refuses only its own rows, which the validator sees to.
+        refuser = next((m for m in self.metrics if m.where is None and not m.empty._takes_deletions), None)
+        inputs = dict.fromkeys(metric.input for metric in self.metrics)
+        hashed = (name for each in inputs if each.reads == "values" for name in each.columns)
         spec = RowSpec(
-            values=tuple(
-                dict.fromkeys((*self.by, *(name for metric in self.metrics for name in metric.columns)))
-            ),
+            values=tuple(dict.fromkeys((*self.by, *hashed))),
             time=dates,
             time_of_day=time_of_day,
             time_format=time_format,
             timezone=timezone,
             weight=weight,
             refuses_deletions=None if refuser is None else refuser.name,
-            deletions_advice="" if refuser is None else _deletions_advice(refuser),
+            deletions_advice="" if refuser is None else deletions_advice(refuser),
             types=dict(types),
             null_values=tuple(null_values),
             decimal_mark=mark_named(decimal_mark),
+            selection=self.selection,
+            inputs=tuple(each for each in inputs if each != MetricInput(each.columns)),
         )
         check_types(spec)
         return spec
 
 
-def _deletions_advice(metric: Metric) -> str:
+def deletions_advice(metric: Metric) -> str:
     if "deletions" in parameters_of(metric.empty.kind):
         return "add --deletions"
     keys, counted = shlex.quote(metric.column), shlex.quote(metric.columns[0])

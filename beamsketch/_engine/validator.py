@@ -18,17 +18,21 @@ import numpy as np
 import pyarrow as pa
 
 from beamsketch._engine.metrics import Metric
-from beamsketch._engine.summary import Summary
+from beamsketch._engine.summary import Summary, deletions_advice
 from beamsketch._engine.windows import Given, Whole
 from beamsketch._errors import DataError, suggest
 from beamsketch._kernels.jit import I64
 from beamsketch._rows.cells import Faults, as_column, python_cells
+from beamsketch._rows.choose import ChosenRows, choose
 from beamsketch._rows.encoded import EncodedRows
+from beamsketch._rows.lists import holds_lists
 from beamsketch._rows.origin import EVENT_TIME, Origin, SourceInfo, origin_of
 from beamsketch._rows.prepare import prepare, without_rows
+from beamsketch._rows.readings import Conventions
 from beamsketch._rows.reasons import FAULTS_TO_JUDGE, with_advice
-from beamsketch._rows.records import field_names, flattened_for, record_column
+from beamsketch._rows.records import field_names, flattened_for, inside_list, record_column
 from beamsketch._rows.rows import Column, Reject, Rows
+from beamsketch._rows.selection import is_within
 from beamsketch._rows.spec import RowSpec
 from beamsketch._rows.times import SMALL_ARE_SECONDS
 from beamsketch._values import encoding
@@ -55,7 +59,7 @@ class CheckedRows:
     rows: EncodedRows
     """The good rows, which may be none. They have no `times` unless a column gave them."""
     kept: I64 | None
-    """The index of each good row in the element, or None if all are good."""
+    """For each good row, the index of its row in the element. None if the two are always the same."""
     rejects: list[Reject]
     is_strict: bool
     columns: dict[str, Column]
@@ -64,6 +68,10 @@ class CheckedRows:
     """The element's own column of times, with the bad rows."""
     source: str
     origin: Origin | None
+    filtered: int = 0
+    """How many rows the job's selection has left out."""
+    newest: int | None = None
+    """On a stream that filters its rows, the latest event time that a column gave, filtered or not."""
 
 
 class RowValidator:
@@ -77,6 +85,10 @@ class RowValidator:
         self._fails = bad_rows == "fail"
         self._needs_times = not isinstance(summary.windows, Whole | Given)
         self._checking_metrics = [m for m in summary.metrics if type(m.empty)._check is not Sketch._check]
+        self._partial_refusers = [
+            m for m in summary.metrics if m.where is not None and not m.empty._takes_deletions
+        ]
+        self._wants_newest = is_stream and self._needs_times and spec.selection.filters
         self._families = _UsualFamilies()
         self.fields: set[str] = set()
         """Column names seen so far, from which the caller can tell that no row at all had a column.
@@ -85,17 +97,22 @@ class RowValidator:
         """
         self._every_field: set[str] = set()
 
-    def split(self, element: pa.RecordBatch | pa.Table | list[Any]) -> CheckedRows:
-        """Separates the good rows from the bad. A list holds dicts or Beam Rows."""
+    def split(
+        self, element: pa.RecordBatch | pa.Table | list[Any], timestamps: I64 | None = None
+    ) -> CheckedRows:
+        """Separates the good rows from the bad and the filtered. A list holds dicts or Beam Rows.
+
+        `timestamps` are Beam's, one for each row, for a range of time to judge where no column has the times.
+        """
         origin = origin_of(element)
         try:
-            return self._split(element, origin)
+            return self._split(element, origin, timestamps)
         except DataError as error:
             if origin is not None:
                 origin.report_failure(error)
             raise
 
-    def _split(self, element: Any, origin: Origin | None) -> CheckedRows:
+    def _split(self, element: Any, origin: Origin | None, timestamps: I64 | None) -> CheckedRows:
         if isinstance(element, list):
             info, spec, columns = None, self._spec, self._record_columns(element)
         else:
@@ -103,10 +120,26 @@ class RowValidator:
             spec = self._spec_for(element.schema, info, origin)
             columns = self._arrow_columns(element, spec, info)
         rules = [self._refused] if self._checking_metrics else []
+        if self._partial_refusers and spec.weight is not None:
+            rules.insert(0, self._refused_deletions)
         if self._is_stream and info is not None:
             rules.insert(0, self._unfit_for_stream)
-        rows, encoded, kept, faults = _apply(rules, columns, len(element), spec)
-        in_order = sorted(faults.items())
+        chosen = ChosenRows(len(element), columns)
+        if spec.chooses_rows:
+            given = columns
+            if spec.time is None and timestamps is not None:
+                spec, given = replace(spec, time=EVENT_TIME), columns | {EVENT_TIME: _instants(timestamps)}
+            is_inferred = isinstance(element, list) or (info is not None and info.infers_types)
+            chosen = choose(
+                given,
+                len(element),
+                spec,
+                self._conventions(spec),
+                is_inferred=is_inferred,
+                wants_newest=self._wants_newest,
+            )
+            self._note_fields(sorted(chosen.fields))
+        rows, encoded, kept, in_order = _apply(rules, chosen, spec)
         bad = in_order[:1] if self._fails else in_order
         source = "the input" if info is None else info.name
         if origin is not None:
@@ -117,11 +150,27 @@ class RowValidator:
             where = "" if info is None else f"{info.name}: "
             problem = where + rejects[0].reason if origin is None else str(rejects[0])
             way_past = "--rejects PATH" if info is not None and info.is_command else "skip_bad_rows=True"
-            raise DataError(with_advice(problem, in_order, len(element), way_past))
+            raise DataError(with_advice(problem, in_order, max(len(element), len(in_order)), way_past))
         time_cells = columns.get(self._spec.time or "")
         if time_cells is None and origin is not None and self._spec.time in element.schema.names:
             time_cells = element.column(self._spec.time)
-        return CheckedRows(encoded, kept, rejects, info is not None, rows.columns, time_cells, source, origin)
+        return CheckedRows(
+            encoded,
+            kept,
+            rejects,
+            info is not None,
+            rows.columns,
+            time_cells,
+            source,
+            origin,
+            chosen.filtered,
+            chosen.newest,
+        )
+
+    def _conventions(self, spec: RowSpec) -> Conventions:
+        texts = frozenset(name for name, kind in spec.types.items() if kind == "text")
+        time = self._spec.time if spec.time_of_day is None else None
+        return Conventions(spec.timezone, spec.decimal_mark, time, spec.time_format, texts)
 
     def _spec_for(self, schema: pa.Schema, info: SourceInfo | None, origin: Origin | None) -> RowSpec:
         """The spec, with what the source knows about this batch."""
@@ -129,11 +178,13 @@ class RowValidator:
         if info is not None and spec.decimal_mark is None:
             spec = replace(spec, decimal_mark=info.decimal_mark)
         if spec.time is None:
-            uses_event_time = self._needs_times and EVENT_TIME in schema.names
+            uses_event_time = (
+                self._needs_times or self._spec.selection.has_range
+            ) and EVENT_TIME in schema.names
             return replace(spec, time=EVENT_TIME, time_format=None) if uses_event_time else spec
         if origin is None:
             return spec
-        if _reads_times_alike(origin.spec, spec):
+        if _reads_times_alike(origin.spec, spec) and spec.selection.is_as_in_source(spec.time):
             return replace(spec, time=EVENT_TIME, time_of_day=None)
         if spec.time_format in (None, SMALL_ARE_SECONDS) and (order := origin.date_order(spec.time)):
             return replace(spec, time_format=order)
@@ -147,7 +198,7 @@ class RowValidator:
         self._note_fields([name for name, cells in found.items() if cells is not None])
         for name in (self._spec.time, self._spec.time_of_day, self._spec.weight):
             # Otherwise a mistyped name would only show as a bad time or weight in every row.
-            if name is not None and name not in self._every_field:
+            if name in self._spec.needed and name not in self._every_field:
                 raise DataError(f"no row has a field {name!r}. {suggest(name, sorted(self._every_field))}")
         return {name: [None] * len(records) if cells is None else cells for name, cells in found.items()}
 
@@ -157,9 +208,12 @@ class RowValidator:
             flat = flattened_for(table, name)
             if name in flat.schema.names:
                 columns[name] = flat.column(name)
+            elif lists := [f.name for f in flat.schema if holds_lists(f.type) and is_within(name, f.name)]:
+                raise DataError(inside_list(name, lists[0]))
             elif info is None or not info.may_lack_columns:
                 where = "the Arrow batch" if info is None else f"the batch from {info.name}"
-                raise DataError(f"{where} has no column {name!r}. {suggest(name, flat.schema.names)}")
+                problem = f"{where} has no column {name!r}. {suggest(name, flat.schema.names)}"
+                raise DataError(spec.with_place(name, problem))
         if len(columns) == len(spec.needed):
             self._note_fields(self._spec.needed)
             return columns
@@ -177,10 +231,20 @@ class RowValidator:
         heavy = np.flatnonzero(np.abs(rows.weights) > MAX_STREAM_WEIGHT).tolist()
         return faults | dict.fromkeys(heavy, "the weight is beyond 2^40, the most that a stream takes")
 
+    def _refused_deletions(self, rows: EncodedRows) -> Faults:
+        """By the metrics that take only some of the rows. The others refuse a weight as it is read."""
+        faults: Faults = {}
+        for metric in self._partial_refusers:
+            assert metric.where is not None
+            for row in np.flatnonzero((rows.weights < 0) & rows.masks[metric.where]).tolist():
+                problem = f"the metric {metric.name!r} cannot take a negative weight"
+                faults.setdefault(row, f"column {self._spec.weight!r}: {problem}; {deletions_advice(metric)}")
+        return faults
+
     def _refused(self, rows: EncodedRows) -> Faults:
         faults: Faults = {}
         for metric in self._checking_metrics:
-            values = rows.values_for(metric.columns)
+            values = rows.values_of(metric.input)
             values, weights, counted = drop_uncounted(values, rows.weights, values.present())
             most = FAULTS_TO_JUDGE if self._fails else None
             for at, reason in islice(_search_refused(metric, values, weights), most):
@@ -189,21 +253,35 @@ class RowValidator:
 
 
 def _apply(
-    rules: Sequence[Callable[[EncodedRows], Faults]], columns: dict[str, Column], size: int, spec: RowSpec
-) -> tuple[Rows, EncodedRows, I64 | None, Faults]:
+    rules: Sequence[Callable[[EncodedRows], Faults]], chosen: ChosenRows, spec: RowSpec
+) -> tuple[Rows, EncodedRows, I64 | None, list[tuple[int, str]]]:
     """The rows that can be read and pass each rule in turn, their indices, and why the others do not."""
-    rows, unread = prepare(columns, size, spec)
+    rows, unread = prepare(chosen.columns, chosen.size, spec, chosen.times)
     faults = dict(unread)
-    kept = np.delete(np.arange(size), list(faults)) if faults else None
-    encoded = EncodedRows.of(rows)
+    kept = np.delete(np.arange(chosen.size), list(faults)) if faults else None
+
+    def encode() -> EncodedRows:
+        if kept is None:
+            return EncodedRows.of(rows, chosen.measures, chosen.masks)
+        measures = {metric: column.take(kept) for metric, column in chosen.measures.items()}
+        return EncodedRows.of(rows, measures, {where: mask[kept] for where, mask in chosen.masks.items()})
+
+    encoded = encode()
     for rule in rules:
         if rows.size and (found := rule(encoded)):
-            indices = np.arange(size) if kept is None else kept
+            indices = np.arange(chosen.size) if kept is None else kept
             faults |= {int(indices[at]): reason for at, reason in found.items()}
             rows, kept = without_rows(rows, list(found)), np.delete(indices, list(found))
             # Encoded anew, so that a column's families no longer include those of its bad rows.
-            encoded = EncodedRows.of(rows)
-    return rows, encoded, kept, faults
+            encoded = encode()
+    if (origins := chosen.origins) is None:
+        return rows, encoded, kept, sorted(faults.items())
+    later = [(int(origins[row]), reason) for row, reason in faults.items()]
+    return rows, encoded, origins if kept is None else origins[kept], sorted([*chosen.faults, *later])
+
+
+def _instants(micros: I64) -> pa.Array:
+    return pa.array(micros, pa.timestamp("us", "UTC"))
 
 
 def _reads_times_alike(reader: RowSpec, ours: RowSpec) -> bool:

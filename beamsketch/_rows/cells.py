@@ -111,6 +111,21 @@ def select(column: Column, keep: NDArray[np.bool_]) -> Column:
     return column.filter(pa.array(keep))
 
 
+def take(column: Column, rows: NDArray[np.int64]) -> Column:
+    if isinstance(column, list):
+        return [column[row] for row in rows.tolist()]
+    # The caller's rows are within the column, and checking that would take a third of the time.
+    return pc.take(column, pa.array(rows), boundscheck=False)
+
+
+def bits(truths: pa.Array) -> NDArray[np.bool_]:
+    """An array of truth values that has no null."""
+    packed = np.frombuffer(truths.buffers()[1] or b"", np.uint8)
+    return np.unpackbits(packed, count=truths.offset + len(truths), bitorder="little")[truths.offset :].view(
+        bool
+    )
+
+
 def read_distinct(column: Column, read: Callable[[Any], Any]) -> tuple[list[Any], NDArray[np.intp], Faults]:
     """Calls `read` once for each distinct cell, None included.
 

@@ -65,12 +65,12 @@ class Node:
 
 @dataclass(frozen=True)
 class Expression:
-    label: str
+    label: str = field(compare=False)
     """What messages call it, such as `--where`."""
     text: str
-    root: Node
+    root: Node = field(compare=False)
 
-    @property
+    @functools.cached_property
     def columns(self) -> tuple[str, ...]:
         """The names that it uses, each once."""
         return tuple(dict.fromkeys(node.name for node in self.root.walk() if node.kind == "COLUMN_REF"))

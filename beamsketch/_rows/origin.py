@@ -31,6 +31,8 @@ class SourceInfo:
     """True for JSON that is read without `select`, where a batch has only the fields that its rows have."""
     is_command: bool = False
     """Whether advice should name the command's flags, rather than the arguments of a transform."""
+    infers_types: bool = False
+    """True for JSON, where the type of a column follows from the cells of each batch."""
 
     def to_metadata(self) -> dict[bytes, str]:
         return {_METADATA_KEY: json.dumps(asdict(self))}

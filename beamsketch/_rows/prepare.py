@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pyarrow as pa
 
+from beamsketch._kernels.jit import I64
 from beamsketch._rows.casts import cast, cast_to_time
 from beamsketch._rows.cells import Faults, as_column, from_cells, select, value_type
 from beamsketch._rows.date_and_time import join_date_and_time
@@ -20,11 +21,13 @@ NESTED = "holds a list or an object, not a single value; name a field inside an 
 _CONTAINERS = (list, tuple, set, frozenset, Mapping, np.ndarray)
 
 
-def prepare(columns: Mapping[str, Column], size: int, spec: RowSpec) -> tuple[Rows, list[tuple[int, str]]]:
+def prepare(
+    columns: Mapping[str, Column], size: int, spec: RowSpec, times: I64 | None = None
+) -> tuple[Rows, list[tuple[int, str]]]:
     """The good rows of a batch, and the index and reason of each bad one, in order.
 
-    `columns` holds `size` cells for each name in `spec.needed`. What becomes of a row depends on that row
-    alone, never on the batch that it came in.
+    `columns` holds `size` cells for each name in `spec.prepared`. What becomes of a row depends on that row
+    alone, never on the batch that it came in. `times` are the event times, if they have been read already.
     """
     faults: Faults = {}
 
@@ -33,20 +36,20 @@ def prepare(columns: Mapping[str, Column], size: int, spec: RowSpec) -> tuple[Ro
             faults.setdefault(index, f"column {name!r}: {reason}")
 
     values: dict[str, Column] = {}
-    times = weights = None
-    for name in spec.needed:
+    weights = None
+    for name in spec.prepared:
         column = as_column(columns[name])
         if not spec.keeps_nested or name in (spec.time, spec.time_of_day) or name in spec.types:
             column, found = _single_values(column)
             note(name, found)
-        column = without(column, spec.null_values)
-        if name == spec.time:
+        column = _without_markers(column, name, spec)
+        if name == spec.time and times is None:
             times, found = read_times(
                 _with_time_of_day(column, columns, spec), spec.time_format, spec.timezone
             )
             note(name, found)
         if name in spec.types and (name in spec.values or name == spec.weight):
-            column, found = _cast(column, name, spec)
+            column, found = cast_column(column, name, spec)
             note(name, found)
         if name == spec.weight:
             weights, found = read_weights(column, spec)
@@ -55,6 +58,16 @@ def prepare(columns: Mapping[str, Column], size: int, spec: RowSpec) -> tuple[Ro
             values[name] = _stored(column)
     rows = Rows(size, values, times, weights)
     return without_rows(rows, list(faults)), sorted(faults.items())
+
+
+def event_times(columns: Mapping[str, Column], spec: RowSpec) -> tuple[I64, Faults]:
+    """The times alone, as `prepare` reads them, with anything in the rows that have none."""
+    name = spec.time
+    assert name is not None
+    column, nested = _single_values(as_column(columns[name]))
+    column = _with_time_of_day(_without_markers(column, name, spec), columns, spec)
+    times, faults = read_times(column, spec.time_format, spec.timezone)
+    return times, {row: f"column {name!r}: {reason}" for row, reason in (faults | nested).items()}
 
 
 def without_rows(rows: Rows, indices: list[int]) -> Rows:
@@ -75,10 +88,15 @@ def _with_time_of_day(dates: Column, columns: Mapping[str, Column], spec: RowSpe
     if spec.time_of_day is None:
         return dates
     times, _ = _single_values(as_column(columns[spec.time_of_day]))
-    return join_date_and_time(dates, without(times, spec.null_values))
+    return join_date_and_time(dates, _without_markers(times, spec.time_of_day, spec))
 
 
-def _cast(column: Column, name: str, spec: RowSpec) -> tuple[Column, Faults]:
+def _without_markers(column: Column, name: str, spec: RowSpec) -> Column:
+    """The markers of missing values are the source's. What an expression gives is taken as it is."""
+    return without(column, spec.null_values) if spec.selection.derivation_of(name) is None else column
+
+
+def cast_column(column: Column, name: str, spec: RowSpec) -> tuple[Column, Faults]:
     if spec.types[name] != "time":
         return cast(column, spec.types[name], spec.decimal_mark, name)
     # A pattern or a unit describes the column of event times, if there is one.

@@ -1,5 +1,6 @@
 """Takes named columns out of what a user's pipeline holds: dicts, Beam Rows and Arrow batches."""
 
+import shlex
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,15 +11,28 @@ from beamsketch._errors import DataError
 _ABSENT = object()
 
 
-def record_column(records: Sequence[Any], name: str) -> list[Any] | None:
-    """A field of each record, with None where a record lacks it. None if all of them do."""
+def record_column(records: Sequence[Any], name: str, whole: str | None = None) -> list[Any] | None:
+    """A field of each record, with None where a record lacks it. None if all of them do.
+
+    `whole` is the job's name for the field, if the records are themselves inside others.
+    """
     cells = [
-        record[name] if type(record) is dict and name in record else _field(record, name)
+        record[name] if type(record) is dict and name in record else _field(record, name, whole)
         for record in records
     ]
     if all(cell is _ABSENT for cell in cells):
         return None
     return [None if cell is _ABSENT else cell for cell in cells]
+
+
+def is_record(cell: object) -> bool:
+    return isinstance(cell, Mapping) or hasattr(cell, "_fields") or hasattr(cell, "__dict__")
+
+
+def inside_list(name: str, column: str) -> str:
+    """The message for a dotted name that leads into a list."""
+    advice = f"for a row for each item, add --explode {shlex.quote(column)}"
+    return f"{name!r} is inside the list {column!r}; {advice}"
 
 
 def field_names(record: Any) -> list[str]:
@@ -37,7 +51,7 @@ def flattened_for(table: pa.RecordBatch | pa.Table, name: str) -> pa.RecordBatch
     return table
 
 
-def _field(record: Any, name: str) -> Any:
+def _field(record: Any, name: str, whole: str | None = None) -> Any:
     """A dotted name such as `user.id` may also mean a field inside another."""
     if isinstance(record, Mapping):
         found = record.get(name, _ABSENT)
@@ -46,6 +60,8 @@ def _field(record: Any, name: str) -> Any:
     if found is _ABSENT and "." in name:
         outer, inner = name.split(".", 1)
         parent = _field(record, outer)
-        if isinstance(parent, Mapping) or hasattr(parent, "_fields") or hasattr(parent, "__dict__"):
-            return _field(parent, inner)
+        if is_record(parent):
+            return _field(parent, inner, whole or name)
+        if isinstance(parent, list) and any(is_record(item) for item in parent[:1]):
+            raise DataError(inside_list(whole or name, (whole or name).removesuffix(f".{inner}")))
     return found

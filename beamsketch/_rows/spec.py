@@ -2,9 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from beamsketch._errors import UsageError, suggest
+from beamsketch._rows.expressions import Expression
+from beamsketch._rows.selection import Condition, MetricInput, Selection
+from beamsketch._rows.sql import literal, quoted
 
 TYPE_NAMES = ("text", "int", "float", "decimal", "bool", "time", "uuid")
 DECIMAL_MARKS = {"point": ".", "comma": ","}
@@ -36,11 +40,72 @@ class RowSpec:
     keeps_nested: bool = False
     """For a reader: whether lists and objects pass, rather than make their rows bad."""
 
+    selection: Selection = field(default_factory=Selection)
+    inputs: tuple[MetricInput, ...] = ()
+    """Of the metrics that take more than some of the `values` from every row."""
+
     @property
-    def needed(self) -> tuple[str, ...]:
-        """Every column to read, each once."""
+    def prepared(self) -> tuple[str, ...]:
+        """The columns of the values, the time and the weight, each once. They may be derived."""
         extra = (name for name in (self.time, self.time_of_day, self.weight) if name is not None)
         return tuple(dict.fromkeys((*self.values, *extra)))
+
+    @cached_property
+    def named(self) -> dict[str, Expression | None]:
+        """What the job takes from its source, each with the first expression that names it, if one does."""
+        measured = [name for each in self.inputs if each.reads != "rows" for name in each.columns]
+        filters = [each.where for each in self.inputs if each.where is not None]
+        named: dict[str, Expression | None] = {}
+        for name, expression in self.selection.uses([*self.prepared, *measured], filters):
+            named[name] = named.get(name) or expression
+        return named
+
+    @cached_property
+    def needed(self) -> tuple[str, ...]:
+        """Every column to read, each once."""
+        return tuple(dict.fromkeys(map(self.selection.source_of, self.named)))
+
+    def with_place(self, column: str, problem: str) -> str:
+        """The message for a column that the source lacks, with the place where an expression names it."""
+        expression = self.named.get(column)
+        later = [each.name for each in self.selection.derive]
+        if column in later:
+            problem += f" An expression can use a derived {column!r} only after it is derived."
+        elif "Did you mean" not in problem and (hint := suggest(column, later)).startswith("Did"):
+            problem = f"{problem.partition(' Choose from')[0]} {hint}"
+        elif expression is not None and "Did you mean" not in problem and quoted(column) in expression.text:
+            problem += f" In SQL, text stands in single quotes: {literal(column)}."
+        return problem if expression is None else f"{expression.place_of(column)}: {problem}"
+
+    @property
+    def single_valued(self) -> tuple[str, ...]:
+        """The needed columns that a key or a metric takes as they are, so that they cannot hold lists."""
+        measured = (name for each in self.inputs if each.reads != "rows" for name in each.columns)
+        return tuple(filter(self.selection.is_as_in_source, dict.fromkeys((*self.prepared, *measured))))
+
+    @property
+    def chooses_rows(self) -> bool:
+        return bool(self.inputs) or self.selection != Selection()
+
+    @property
+    def since(self) -> int | None:
+        return self.selection.since
+
+    @property
+    def until(self) -> int | None:
+        return self.selection.until
+
+    @property
+    def conditions(self) -> tuple[Condition, ...]:
+        """A row that fails one of these is certainly filtered. None is on a column that is cast."""
+        return tuple(each for each in self.selection.conditions() if each.column not in self.types)
+
+    @property
+    def has_source_time(self) -> bool:
+        """Whether the event time is one column just as the source has it."""
+        return (
+            self.time is not None and self.time_of_day is None and self.selection.is_as_in_source(self.time)
+        )
 
 
 def time_columns(time: str | Sequence[str] | None) -> tuple[str | None, str | None]:
@@ -62,7 +127,7 @@ def check_types(spec: RowSpec) -> None:
     for column, type_name in spec.types.items():
         if type_name not in TYPE_NAMES:
             raise UsageError(f"there is no type {type_name!r}. {suggest(str(type_name), TYPE_NAMES)}")
-        if column not in spec.needed:
+        if column not in spec.named and spec.selection.derivation_of(column) is None:
             raise UsageError(
-                f"a type is given for {column!r}, which is not read. {suggest(column, spec.needed)}"
+                f"a type is given for {column!r}, which is not read. {suggest(column, spec.named)}"
             )

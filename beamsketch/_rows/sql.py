@@ -106,5 +106,5 @@ def _message(error: Exception) -> str:
     """Without the class of the error, the list of a function's signatures and the statement."""
     text = re.split(r"\n\s*(?:LINE \d+:|Candidate)", str(error))[0]
     text = re.sub(r"^(?:[A-Za-z ]+ Error: )+", "", text)
-    text = re.sub(r" Use TRY\(\.\.\.\).*| when casting from source column \S+", "", text, flags=re.DOTALL)
+    text = re.sub(r" Use TRY\(\.\.\.\).*| when casting from source column .*", "", text, flags=re.DOTALL)
     return " ".join(text.split()).rstrip(".!")

@@ -22,16 +22,14 @@ _TEXT_FORMS: dict[str, Callable[[str], Any]] = {
 
 
 def to_array(cells: list[Any]) -> pa.Array:
-    rows_by_kind: defaultdict[object, list[int]] = defaultdict(list)
-    for row, cell in enumerate(cells):
-        rows_by_kind[_kind(cell)].append(row)
-    if len(rows_by_kind.keys() - {type(None)}) <= 1:
+    alike = rows_by_kind(cells)
+    if len(alike.keys() - {type(None)}) <= 1:
         name, array = _member(cells)
         if name not in _TEXT_FORMS:
             return array
     codes, offsets = np.empty(len(cells), np.int8), np.empty(len(cells), np.int32)
     members = []
-    for code, rows in enumerate(rows_by_kind.values()):
+    for code, rows in enumerate(alike.values()):
         codes[rows], offsets[rows] = code, np.arange(len(rows))
         members.append(_member([cells[row] for row in rows]))
     names, arrays = zip(*members, strict=True)
@@ -51,8 +49,24 @@ def from_union(array: pa.Array) -> list[Any]:
     return [members[code][offset] for code, offset in zip(codes.tolist(), offsets.tolist(), strict=True)]
 
 
+def rows_by_kind(cells: list[Any]) -> dict[object, list[int]]:
+    """Groups the cells that one Arrow type can hold."""
+    rows: defaultdict[object, list[int]] = defaultdict(list)
+    for row, cell in enumerate(cells):
+        rows[_kind(cell)].append(row)
+    return rows
+
+
+def typed_array(cells: list[Any]) -> pa.Array | None:
+    """Of cells of one kind. None if Arrow has no type for them."""
+    first = next((cell for cell in cells if cell is not None), None)
+    try:
+        return pa.array(cells, pa.timestamp("us", "UTC") if _kind(first) == "instant" else None)
+    except (pa.ArrowException, OverflowError, TypeError, ValueError):
+        return None
+
+
 def _kind(cell: Any) -> object:
-    """Equal for cells that one Arrow type can hold."""
     kind = type(cell)
     if kind is int and not -(2**63) <= cell < 2**63:
         return "large integer"
@@ -61,13 +75,11 @@ def _kind(cell: Any) -> object:
 
 def _member(cells: list[Any]) -> tuple[str, pa.Array]:
     """The name and the array for cells of one kind."""
-    first = next((cell for cell in cells if cell is not None), None)
-    try:
-        array = pa.array(cells, pa.timestamp("us", "UTC") if _kind(first) == "instant" else None)
-    except (pa.ArrowException, OverflowError, TypeError, ValueError):
-        if isinstance(first, list | tuple | Mapping):
-            return "json_text", pa.array([json.dumps(cell, default=str) for cell in cells])
-        if not isinstance(first, int | Decimal):
-            raise
-        return "integer_text" if isinstance(first, int) else "decimal_text", pa.array(list(map(str, cells)))
-    return str(array.type), array
+    if (array := typed_array(cells)) is not None:
+        return str(array.type), array
+    first = next(cell for cell in cells if cell is not None)
+    if isinstance(first, list | tuple | Mapping):
+        return "json_text", pa.array([json.dumps(cell, default=str) for cell in cells])
+    if not isinstance(first, int | Decimal):
+        raise TypeError(f"Arrow has no type for values such as {first!r}")
+    return "integer_text" if isinstance(first, int) else "decimal_text", pa.array(list(map(str, cells)))

@@ -128,8 +128,9 @@ def closing_summary(counters: Mapping[str, int], invocation: Invocation, rejects
         parts.append(f"{counters['sketches_read']:,} sketches read")
     else:
         read, used, rejected = (counters.get(f"rows_{name}", 0) for name in ("read", "used", "rejected"))
+        filtered = f"{rows:,} filtered + " if (rows := counters.get("rows_filtered")) is not None else ""
         parts.append(
-            f"{read:,} rows read = {used:,} used + {rejected:,} rejected"
+            f"{read:,} rows read = {used:,} used + {filtered}{rejected:,} rejected"
             + f" (see {rejects})" * bool(rejected and rejects)
         )
     if too_late := counters.get("rows_too_late"):

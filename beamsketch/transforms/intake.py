@@ -11,24 +11,29 @@ import pyarrow as pa
 from apache_beam.utils.timestamp import MAX_TIMESTAMP, MIN_TIMESTAMP
 
 from beamsketch._engine.findings import Findings
+from beamsketch._engine.groups import group_rows
 from beamsketch._engine.inspector import RowInspector
 from beamsketch._engine.partials import Partials
 from beamsketch._engine.seen_types import SeenTypes
 from beamsketch._engine.states import GroupStates
-from beamsketch._engine.stream_format import packs_by_shard
+from beamsketch._engine.stream_format import packs_by_shard, write_pack
 from beamsketch._engine.summary import Summary
 from beamsketch._engine.validator import CheckedRows, RowValidator
 from beamsketch._engine.windows import Given, Whole
 from beamsketch._errors import DataError
-from beamsketch._rows.origin import origin_of
+from beamsketch._kernels.jit import I64
+from beamsketch._rows.origin import EVENT_TIME, origin_of
 from beamsketch._rows.reasons import count_kinds
 from beamsketch._rows.rejects import rejects_batch
 from beamsketch._rows.spec import RowSpec
+from beamsketch._rows.zones import FIRST
 from beamsketch.transforms.input_checks import all_warnings, count_rejects, refuse_mixed
 from beamsketch.transforms.shuffle import NAMESPACE, Carrier, Partial, in_global_window
 
 REJECTS = "rejects"
 OnBadRow: TypeAlias = Literal["fail", "skip", "output"]
+_Span: TypeAlias = tuple[int, int, int]
+"""The start and the end of an element's Beam window, or its timestamp and zero; and then its timestamp."""
 
 _LOG = logging.getLogger(__name__)
 _RECORDS_AT_ONCE = 1 << 15
@@ -47,6 +52,7 @@ class TakeRows(beam.DoFn):
         self._is_stream = is_stream
         self._inherits_windows = isinstance(summary.windows, Given)
         self._needs_timestamps = spec.time is None and not isinstance(summary.windows, Whole | Given)
+        self._bounds_timestamps = spec.time is None and spec.selection.has_range
 
     def _use(self, checked: CheckedRows) -> Iterable[Any]:
         raise NotImplementedError
@@ -57,7 +63,9 @@ class TakeRows(beam.DoFn):
     def start_bundle(self) -> None:
         self._earliest = MAX_TIMESTAMP if self._is_stream else MIN_TIMESTAMP
         self._records: list[Any] = []
-        self._spans: list[tuple[int, int]] = []
+        self._spans: list[_Span] = []
+        self._newest_filtered: tuple[int, int] | None = None
+        """On a stream, the latest time or Beam window in a batch from which rows were filtered."""
 
     def process(
         self, element: Any, timestamp: Any = beam.DoFn.TimestampParam, window: Any = beam.DoFn.WindowParam
@@ -66,9 +74,9 @@ class TakeRows(beam.DoFn):
             self._earliest = min(self._earliest, timestamp)
         spans = []
         if self._inherits_windows:
-            spans.append((window.start.micros, window.end.micros))
-        elif self._needs_timestamps:
-            spans.append((timestamp.micros, 0))
+            spans.append((window.start.micros, window.end.micros, timestamp.micros))
+        elif self._needs_timestamps or self._bounds_timestamps:
+            spans.append((timestamp.micros, 0, timestamp.micros))
         if type(element) is not dict and hasattr(element, "__arrow_c_stream__"):
             return self._stamped(self._take_arrow(element, spans))
         self._records.append(element)
@@ -86,7 +94,7 @@ class TakeRows(beam.DoFn):
             else:
                 yield from in_global_window([output], self._earliest)
 
-    def _take_arrow(self, table: Any, spans: list[tuple[int, int]]) -> Iterator[Any]:
+    def _take_arrow(self, table: Any, spans: list[_Span]) -> Iterator[Any]:
         if not isinstance(table, pa.RecordBatch | pa.Table):
             table = pa.table(table)
         # A batch from our readers stays the object that it is, since that is how its origin is found.
@@ -106,21 +114,32 @@ class TakeRows(beam.DoFn):
         self._records, self._spans = [], []
         yield from self._take(records, spans)
 
-    def _take(self, element: Any, spans: list[tuple[int, int]]) -> Iterable[Any]:
+    def _take(self, element: Any, spans: list[_Span]) -> Iterable[Any]:
         """`spans` has the Beam time or window of each row, or one for all, or none if it is not needed."""
         if not len(element):
             return ()
-        checked = self._validator.split(element)
-        if spans and (self._inherits_windows or checked.rows.times is None):
-            every = np.broadcast_to(np.array(spans, np.int64), (len(element), 2))
-            starts, ends = (every if checked.kept is None else every[checked.kept]).T.copy()
-            if self._needs_timestamps and starts.min(initial=0) < MIN_TIMESTAMP.micros + 1000:
-                raise DataError(
-                    "the rows have no Beam timestamps to window them by: name a column with `time=`"
-                )
-            rows = replace(checked.rows, times=starts, ends=ends if self._inherits_windows else None)
+        every = np.broadcast_to(np.array(spans, np.int64), (len(element), 3)) if spans else None
+        has_own_times = EVENT_TIME in getattr(element, "column_names", ())
+        if every is not None and self._bounds_timestamps and not has_own_times:
+            checked = self._validator.split(element, _checked_timestamps(every[:, 2].copy()))
+        else:
+            checked = self._validator.split(element)
+        newest = None if checked.newest is None else (checked.newest, 0)
+        if every is not None and (self._inherits_windows or checked.rows.times is None):
+            starts, ends, _ = (every if checked.kept is None else every[checked.kept]).T.copy()
+            times = _checked_timestamps(starts) if self._needs_timestamps else starts
+            rows = replace(checked.rows, times=times, ends=ends if self._inherits_windows else None)
             checked = replace(checked, rows=rows)
+            newest = max(spans)[:2] if checked.filtered else None
+        if self._is_stream and checked.filtered and newest is not None and newest[0] >= FIRST:
+            self._newest_filtered = max(newest, self._newest_filtered or newest)
         return self._use(checked)
+
+
+def _checked_timestamps(micros: I64) -> I64:
+    if micros.min(initial=0) < MIN_TIMESTAMP.micros + 1000:
+        raise DataError("the rows have no Beam timestamps to window them by: name a column with `time=`")
+    return micros
 
 
 class BuildPartials(TakeRows):
@@ -149,16 +168,20 @@ class BuildPartials(TakeRows):
 
     def _use(self, checked: CheckedRows) -> Iterator[Any]:
         used, rejected = checked.rows.size, len(checked.rejects)
-        for name in ("rows_read", "rows_used"):
-            beam.metrics.Metrics.counter(NAMESPACE, name).inc(used)
+        for name, rows in (("rows_read", used + checked.filtered), ("rows_used", used)):
+            beam.metrics.Metrics.counter(NAMESPACE, name).inc(rows)
+        if self._spec.selection.filters:
+            beam.metrics.Metrics.counter(NAMESPACE, "rows_filtered").inc(checked.filtered)
         reasons = count_rejects(reject.reason for reject in checked.rejects)
         if not self._is_stream:
-            self._inspector.findings.rows_read += used + rejected
+            self._inspector.findings.rows_read += used + checked.filtered + rejected
             self._inspector.findings.reasons += reasons
         if rejected and self._on_bad_row == "output":
             yield beam.pvalue.TaggedOutput(REJECTS, rejects_batch(checked.rejects))
         elif rejected:
             _LOG.warning("Skipped %d bad rows. The first: %s", rejected, checked.rejects[0].reason)
+        self._seen.fields |= self._validator.fields
+        self._validator.fields.clear()
         if used:
             self._inspector.inspect(checked)
             self._note_types(checked)
@@ -177,11 +200,21 @@ class BuildPartials(TakeRows):
             states = _no_states(self._summary) if first is None else first
             yield self._to.partial(states, self._seen, is_strict=self._is_strict, findings=findings)
         yield from self._send(ready)
+        if self._newest_filtered is not None and not isinstance(self._to, Carrier):
+            yield from self._announce(*self._newest_filtered, shards=self._to)
+
+    def _announce(self, time: int, end: int, shards: int) -> Iterator[tuple[int, bytes]]:
+        """Tells each shard of the piece of time that the stream has reached, as a row that was used would.
+
+        A shard may learn of the watermark only from the timers that packs make it set.
+        """
+        times, ends = np.array([time]), np.array([end]) if self._inherits_windows else None
+        piece = group_rows([], times, ends, 1, self._summary.windows).groups
+        pack = write_pack(SeenTypes(), None, (int(piece.starts[0]), int(piece.ends[0])))
+        return ((shard, pack) for shard in range(shards))
 
     def _note_types(self, checked: CheckedRows) -> None:
         seen, rows = self._seen, checked.rows
-        seen.fields |= self._validator.fields
-        self._validator.fields.clear()
         for name, values in rows.columns.items():
             seen.note(name, values.families)
         seen.note_keys(self._summary.by, [rows.columns[name] for name in self._summary.by])

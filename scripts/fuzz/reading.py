@@ -54,6 +54,8 @@ def read_file(
         for split in splits:
             for batch in split.reader.batches(split, lambda _: None):
                 rows = _as_rows([batch.columns[name] for name in names])
+                # A later step refuses these, unless a job explodes them.
+                rows = [None if {list, dict} & set(map(type, row)) else row for row in rows]
                 records += [
                     Record(*batch.locate(index), None if index in batch.faults else row)
                     for index, row in enumerate(rows)

@@ -71,7 +71,11 @@ def test_dotted_names(load, write):
         '{"a":[{"b":{"c":4}}]}',
         '{"c":5,"a":6}',
     ]
-    assert load(write("\n".join(lines)), "a.b.c").rows == [(1,), (2,), (3,), (None,), (None,)]
+    loaded = load(write("\n".join(lines)), "a.b.c")
+    assert loaded.rows == [(1,), (2,), (3,), (None,)]
+    assert [reject.reason.partition(";")[0] for reject in loaded.rejects] == [
+        "'a.b.c' is inside the list 'a'"
+    ]
 
 
 def test_reasons(load, write):

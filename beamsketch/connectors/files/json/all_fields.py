@@ -9,7 +9,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
-from beamsketch._rows.prepare import NESTED
 from beamsketch.connectors.files.json.scanner import JsonScanner
 from beamsketch.connectors.files.lines import Block, Scanned
 
@@ -29,7 +28,6 @@ def scan_all(
     names: dict[str, None] = {}
     objects: set[str] = set()
     valued = set(needed)
-    nested: dict[str, dict[int, Any]] = {}
     for row in range(len(starts) - 1):
         if row in faults or row in skipped:
             continue
@@ -50,18 +48,9 @@ def scan_all(
                 objects.add(name)
             elif value is not None:
                 valued.add(name)
-            if type(value) in (dict, list):
-                nested.setdefault(name, {})[row] = value
     wanted = [name for name in names | dict.fromkeys(needed) if name in valued or name not in objects]
-    # The scanner keeps a row's first fault, so the columns whose faults are dropped below come last.
-    found = JsonScanner(sorted(wanted, key=nested.__contains__), takes_joined).scan(block, at, most_lines)
-    faults |= {row: reason for row, reason in found.faults.items() if not reason.endswith(NESTED)}
-    columns = {name: found.columns[name] for name in wanted}
-    for name in nested.keys() & columns.keys():
-        column = columns[name]
-        cells = column if isinstance(column, list) else column.to_pylist()
-        columns[name] = [nested[name].get(row, cell) for row, cell in enumerate(cells)]
-    return replace(found, columns=columns, faults=faults)
+    found = JsonScanner(wanted, takes_joined, refuses_lists=False).scan(block, at, most_lines)
+    return replace(found, faults=faults | found.faults)
 
 
 def _fields(record: dict[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from beamsketch._errors import DataError
+from beamsketch._errors import DataError, UsageError
+from beamsketch._rows.records import inside_list
 from beamsketch._rows.spec import RowSpec
 from beamsketch.connectors.files.batch import BATCH_ROWS, RawBatch
 from beamsketch.connectors.files.json import documents
@@ -104,6 +105,8 @@ def check_keys(files: Sequence[Split], spec: RowSpec, declared: Iterable[str] = 
         if unseen:
             keys |= dict.fromkeys(first_keys(whole))
             unseen -= keys.keys()
+    for name in sorted(unseen):
+        _refuse_inside_list(files[0], name)
     fields, rows, has_objects = JsonScanner(sorted(unseen), takes_joined=True), 0, False
     batches = (batch for whole in files for batch in _reader(whole).scanned(whole, lambda _: None, fields))
     while unseen - fields.seen and rows < SEARCHED_ROWS and (batch := next(batches, None)):
@@ -139,6 +142,15 @@ def absent_keys(whole: Split) -> list[str]:
 def _reader(whole: Split) -> JsonLines:
     assert isinstance(whole.reader, JsonLines)
     return whole.reader
+
+
+def _refuse_inside_list(whole: Split, name: str) -> None:
+    """Raises if the first rows have the field only within the items of a list."""
+    for record in _reader(whole).head(whole.file)[:_SAMPLE_RECORDS]:
+        for path, value in _members(_parsed(record), ()):
+            outer = ".".join(path)
+            if name.startswith(f"{outer}.") and isinstance(value, list) and dict in map(type, value):
+                raise UsageError(f"{whole.file.name}: {inside_list(name, outer)}")
 
 
 def _refuse_wrapped_rows(whole: Split, name: str) -> None:

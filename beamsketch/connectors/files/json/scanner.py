@@ -7,15 +7,16 @@ type, and rounds integers beyond 64 bits. `python -m benchmarks readers` compare
 import itertools
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from beamsketch._kernels.jit import I64
 from beamsketch._rows.cells import Faults, shown
 from beamsketch._rows.numbers import MAX_DIGITS
-from beamsketch._rows.prepare import NESTED as NESTED_REASON
+from beamsketch._rows.records import inside_list
 from beamsketch._rows.rows import Column
 from beamsketch.connectors.files.batch import BATCH_ROWS
 from beamsketch.connectors.files.json import grammar
@@ -34,14 +35,29 @@ from beamsketch.connectors.files.spans import (
 
 # A pair of surrogates, or a surrogate alone (the group), or any other escape.
 _ESCAPE = re.compile(rb"\\ud[89ab]..\\ud[c-f]..|(\\ud[89a-f]..)|\\.", re.IGNORECASE)
+_LIST_OF_OBJECTS = re.compile(rb"\[\s*\{")
+_DECODER = json.JSONDecoder()
 
 
 class JsonScanner:
-    """Reads named fields. `a.b` is the key `b` of the object at `a`, or a key with a dot in it."""
+    """Reads named fields. `a.b` is the key `b` of the object at `a`, or a key with a dot in it.
 
-    def __init__(self, names: Sequence[str], takes_joined: bool = False) -> None:
-        """With `takes_joined`, a line may hold several objects, as where `cat` has joined two files."""
+    A field that holds a list or an object is parsed by Python, which is many times slower.
+    """
+
+    def __init__(
+        self, names: Sequence[str], takes_joined: bool = False, *, refuses_lists: bool = True
+    ) -> None:
+        """With `takes_joined`, a line may hold several objects, as where `cat` has joined two files.
+
+        With `refuses_lists`, a row is bad if a name leads into one of its lists. Otherwise that cell is null.
+        """
         self._names = tuple(names)
+        self._inner = [
+            (name, name[: dot.start()]) for name in names for dot in re.finditer(r"\.", name) if refuses_lists
+        ]
+        """Each dotted name, with each field on the way to it."""
+        self._noted = names = tuple(dict.fromkeys((*names, *(outer for _, outer in self._inner))))
         self._takes_joined = takes_joined
         self.seen: set[str] = set()
         """The names that some line has had so far."""
@@ -64,7 +80,7 @@ class JsonScanner:
         self._edges = np.array(table, np.int64).ravel()
 
     def scan(self, block: Block, at: int, most_lines: int = BATCH_ROWS) -> Scanned:
-        spans = Spans(block.data, len(self._names), most_lines)
+        spans = Spans(block.data, len(self._noted), most_lines)
         spans.size = grammar.scan(
             spans.data, at, block.end, self._takes_joined, self._edges, self._keys, self._slots,
             spans.starts, spans.statuses, spans.kinds, spans.bounds,
@@ -79,6 +95,8 @@ class JsonScanner:
             row: _explain(block.data[spans.starts[row] : spans.starts[row + 1]], int(spans.statuses[row]))
             for row in unread[~is_empty].tolist()
         }
+        for name, outer in self._inner:
+            _refuse_lists(spans, self._noted.index(outer), name, outer, faults)
         columns = {name: self._column(spans, slot, faults) for slot, name in enumerate(self._names)}
         starts = spans.starts[: spans.size + 1]
         return Scanned(starts, lines, columns, faults, unread[is_empty].tolist())
@@ -90,9 +108,20 @@ class JsonScanner:
         }
         if found - {ABSENT}:
             self.seen.add(name)
-        if NESTED in found:
-            for row in np.flatnonzero(kinds == NESTED).tolist():
-                faults.setdefault(row, f"column {name!r}: {NESTED_REASON}")
+        scalars = self._scalars(spans, slot, found, faults)
+        if NESTED not in found:
+            return scalars
+        cells = scalars if isinstance(scalars, list) else scalars.to_pylist()
+        for row, text in _nested_texts(spans, slot, np.flatnonzero(kinds == NESTED)):
+            try:
+                cells[row] = _DECODER.raw_decode(text.decode())[0]
+            except (ValueError, RecursionError) as error:
+                faults.setdefault(row, f"column {name!r} cannot be read: {error}")
+        return cells
+
+    def _scalars(self, spans: Spans, slot: int, found: set[int], faults: Faults) -> Column:
+        """With null for each list and object. `found` has the kinds of cell that the column holds."""
+        name, kinds = self._names[slot], spans.kinds_of(slot)
         undecoded: Faults = {}
         texts = spans.texts(slot, name, undecoded)
         for row, reason in undecoded.items():
@@ -125,6 +154,23 @@ class JsonScanner:
                     int(text) if kind == INTEGER else float(text) if kind == FRACTION else text == "true"
                 )
         return cells
+
+
+def _nested_texts(spans: Spans, slot: int, rows: I64) -> Iterator[tuple[int, bytes]]:
+    """Each row's text from where its list or object begins. The scanner does not note where that ends."""
+    starts = spans.bounds[2 * (slot * spans.capacity + rows)].tolist()
+    data = spans.data.data
+    for row, start, stop in zip(rows.tolist(), starts, spans.starts[rows + 1].tolist(), strict=True):
+        yield row, bytes(data[start:stop])
+
+
+def _refuse_lists(spans: Spans, slot: int, name: str, outer: str, faults: Faults) -> None:
+    """Notes the rows in which `outer` is a list of objects."""
+    rows = np.flatnonzero(spans.kinds_of(slot) == NESTED)
+    rows = rows[spans.data[spans.bounds[2 * (slot * spans.capacity + rows)]] == ord("[")]
+    for row, text in _nested_texts(spans, slot, rows):
+        if _LIST_OF_OBJECTS.match(text):
+            faults.setdefault(row, inside_list(name, outer))
 
 
 def _unpaired_escape(name: str, source: bytes) -> str | None:
