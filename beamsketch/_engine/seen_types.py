@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from beamsketch._errors import DataError, suggest
+from beamsketch._rows.spec import RowSpec
 from beamsketch._rows.value_types import cast_advice
 from beamsketch._values import encoding
 from beamsketch._values.column import Values
@@ -48,10 +49,11 @@ class SeenTypes:
                     + cast_advice(name, types.get(column, ()), families, are_stored=are_stored)
                 )
 
-    def refuse_absent(self, needed: tuple[str, ...]) -> None:
-        for column in needed:
+    def refuse_absent(self, spec: RowSpec) -> None:
+        for column in spec.named:
             if self.fields and column not in self.fields:
-                raise DataError(f"no row has a field {column!r}. {suggest(column, sorted(self.fields))}")
+                problem = f"no row has a field {column!r}. {suggest(column, sorted(self.fields))}"
+                raise DataError(spec.with_place(column, problem))
 
     def to_bytes(self) -> bytes:
         """Savepoints hold these bytes."""

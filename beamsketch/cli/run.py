@@ -1,5 +1,6 @@
 """`beamsketch run`."""
 
+import re
 from typing import Any
 
 import click
@@ -22,6 +23,11 @@ from beamsketch.cli.process import load_beam
 @click.option(
     "--time-format", metavar="FORMAT", help="Such as %d/%m/%Y, epoch_s, epoch_ms, day_first or excel."
 )
+@click.option("--since", metavar="TIME", help="Use only the event times from this one on.")
+@click.option("--until", metavar="TIME", help="Use only the event times before this one.")
+@click.option("--where", multiple=True, metavar="SQL", help="Use only the rows for which this is true.")
+@click.option("--derive", multiple=True, metavar="NAME=SQL", help="A new column, such as hours=minutes/60.")
+@click.option("--explode", multiple=True, metavar="COLUMN", help="Make a row of each item of these lists.")
 @click.option("--weight", metavar="COLUMN", help="Count each row this many times.")
 @click.option(
     "--decimal-mark", type=click.Choice(list(DECIMAL_MARKS)), help="Settles a number such as 1,200."
@@ -119,13 +125,16 @@ def _settings(flags: dict[str, Any], invocation: Invocation) -> dict[str, Any]:
         "time": {
             "column": flags["time"],
             "format": flags["time_format"],
-            **{name: flags[name] for name in ("timezone", "max_delay")},
+            **{name: flags[name] for name in ("timezone", "since", "until", "max_delay")},
         },
         "window": {
             "size": flags["window"],
             **{name: flags[name] for name in ("every", "session_gap", "early", "lateness")},
         },
         "by": shared.names(flags["by"]),
+        "where": _all_true(flags["where"]),
+        "derive": _derived(flags["derive"]),
+        "explode": shared.names(flags["explode"]),
         "weight": flags["weight"],
         "shards": flags["shards"],
         "metrics": shared.metrics_of(flags),
@@ -137,6 +146,26 @@ def _settings(flags: dict[str, Any], invocation: Invocation) -> dict[str, Any]:
     settings = overlay(settings, given)
     settings["metrics"] = with_parameters(settings.get("metrics", []), shared.parameters_of(flags))
     return settings
+
+
+def _all_true(conditions: tuple[str, ...]) -> str | None:
+    return (
+        " AND ".join(f"({each})" for each in conditions)
+        if len(conditions) > 1
+        else next(iter(conditions), None)
+    )
+
+
+def _derived(given: tuple[str, ...]) -> dict[str, str]:
+    derived = {}
+    for each in given:
+        name, equals, sql = (part.strip() for part in each.partition("="))
+        if not equals or not re.fullmatch(r"[\w .-]+", name):
+            raise UsageError(f"--derive needs a name and its SQL, such as hours=minutes/60, not {each!r}")
+        if name in derived:
+            raise UsageError(f"the column {name!r} is derived twice")
+        derived[name] = sql
+    return derived
 
 
 def _cast(given: str) -> tuple[str, str]:

@@ -36,7 +36,7 @@ def reader_spec(
 ) -> RowSpec:
     """Checks a source's arguments now, since on a worker a wrong one might only reject every row."""
     names = tuple(types or ()) if select is None else as_names(select)
-    if select is not None and not (names and all(isinstance(name, str) and name for name in names)):
+    if select is not None and not all(isinstance(name, str) and name for name in names):
         raise UsageError(f"select names the columns to read, such as ['at', 'user'], not {select!r}")
     if time is None and time_format is not None:
         raise UsageError("time_format needs a column of times: name it with time")

@@ -7,7 +7,7 @@ from typing import Any
 from beamsketch._engine.description import Content
 from beamsketch.connectors.files.plan import match
 from beamsketch.connectors.progress import ProgressReporter
-from beamsketch.pipelines.job.checks import with_time_columns
+from beamsketch.pipelines.job.checks import placing_missing_columns, with_time_columns
 from beamsketch.pipelines.job.model import Job
 from beamsketch.pipelines.job_source import read_bounded
 from beamsketch.pipelines.job_summary import summarize
@@ -29,7 +29,8 @@ def run_batch(job: Job, reporter: ProgressReporter, protected: Sequence[str] = (
     ):
         job = with_time_columns(job, scratch)
         pipeline = engine.pipeline()
-        read = pipeline | "Read" >> read_bounded(job, scratch=scratch, reporter=reporter_name)
+        with placing_missing_columns(job):
+            read = pipeline | "Read" >> read_bounded(job, scratch=scratch, reporter=reporter_name)
 
         def write_rejects(unused: Any) -> list[Any]:
             if job.rejects is None:

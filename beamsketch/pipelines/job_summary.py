@@ -22,6 +22,7 @@ def summarize(job: Job) -> Summarize:
         types=job.source.types,
         null_values=job.source.null_values,
         decimal_mark=job.source.decimal_mark,
+        **job.choice_of_rows(),
         verify=job.verify,
         order_by=job.order_by,
         ascending=job.ascending,

@@ -11,7 +11,7 @@ from beamsketch._rows.reject_limit import refuse_all_rejected
 from beamsketch._rows.run_counters import reasons_in
 from beamsketch.connectors.files.output.formats import STANDARD_OUTPUT
 from beamsketch.connectors.files.storage import is_remote
-from beamsketch.pipelines.job.checks import with_time_columns
+from beamsketch.pipelines.job.checks import placing_missing_columns, with_time_columns
 from beamsketch.pipelines.job.model import Job
 from beamsketch.pipelines.job_source import read_live
 from beamsketch.pipelines.job_summary import summarize
@@ -29,7 +29,8 @@ def run_stream(job: Job) -> dict[str, int]:
     engine.require_reach([*job.source.path, job.rejects])
     job = with_layout(job, engine)
     pipeline = engine.pipeline()
-    read = pipeline | "Read" >> read_live(job, connect=not engine.is_dry_run)
+    with placing_missing_columns(job):
+        read = pipeline | "Read" >> read_live(job, connect=not engine.is_dry_run)
     record_layout(read["rows"], job)
     summarize_stream(read, job)
     counters = engine.run(pipeline)

@@ -16,6 +16,7 @@ from beamsketch._errors import DataError
 from beamsketch._rows.reasons import count_kinds
 from beamsketch._rows.reject_limit import RejectLimit, refuse_all_rejected
 from beamsketch._rows.run_counters import NAMESPACE, REASON, WARNING
+from beamsketch._rows.spec import RowSpec
 from beamsketch._rows.value_types import refuse_equal_types
 
 _LOG = logging.getLogger(__name__)
@@ -35,8 +36,8 @@ def count_rejects(reasons: Iterable[str]) -> Counter[str]:
 
 @dataclass(frozen=True)
 class InputChecks:
-    needed: tuple[str, ...] = ()
-    """The fields that some row must have."""
+    spec: RowSpec | None = None
+    """Names the fields that some row must have."""
     limit: RejectLimit | None = None
     is_stored: bool = False
     """Whether the input is stored sketches."""
@@ -46,7 +47,8 @@ class InputChecks:
     def refuse(self, seen: SeenTypes, findings: Findings, *, is_strict: bool) -> None:
         if self.limit is not None:
             self.limit.check(findings.rows_read, findings.reasons)
-        seen.refuse_absent(self.needed)
+        if self.spec is not None:
+            seen.refuse_absent(self.spec)
         if is_strict:
             refuse_mixed(seen, findings.types, are_stored=self.is_stored)
 

@@ -15,6 +15,7 @@ from beamsketch._engine.summary import Summary, parse_keys
 from beamsketch._engine.windows import Given, merges, sliding_signature
 from beamsketch._errors import UsageError
 from beamsketch._rows.reject_limit import RejectLimit
+from beamsketch._rows.selection import parse_selection
 from beamsketch._rows.times import SMALL_ARE_SECONDS, checked_format
 from beamsketch.transforms.arrow_batches import ArrowBatch
 from beamsketch.transforms.choose import ChooseResults
@@ -48,6 +49,11 @@ class _FromRows(beam.PTransform):
         types: Mapping[str, str] | None = None,
         null_values: Sequence[str] = (),
         decimal_mark: str | None = None,
+        where: str | None = None,
+        derive: Mapping[str, str] | None = None,
+        explode: str | Sequence[str] | None = None,
+        since: Any = None,
+        until: Any = None,
         verify: bool = False,
         order_by: str | None = None,
         ascending: bool = False,
@@ -67,7 +73,12 @@ class _FromRows(beam.PTransform):
         super().__init__()
         self._inherits = window is None and session_gap is None
         self._summary = Summary(
-            parse_metrics(metrics), parse_keys(by), read_windows(window, every, session_gap, timezone)
+            parse_metrics(metrics),
+            parse_keys(by),
+            read_windows(window, every, session_gap, timezone),
+            parse_selection(
+                where=where, derive=derive, explode=explode, since=since, until=until, timezone=timezone
+            ),
         )
         self._spec = self._summary.row_spec(
             time=time,
@@ -87,7 +98,7 @@ class _FromRows(beam.PTransform):
                 "stored sketches keep all keys: rank and filter in Summarize or ExtractEstimates"
             )
         reject_limit = None if max_rejects is None else RejectLimit.parse(max_rejects)
-        self._checks = InputChecks(self._spec.needed, reject_limit)
+        self._checks = InputChecks(self._spec, reject_limit)
         self._write_rejects: Callable[[Any], Sequence[Any]] | None = None
         skips = skip_bad_rows or reject_limit is not None
         self._on_bad_row: OnBadRow = "output" if rejects else "skip" if skips else "fail"
@@ -210,8 +221,12 @@ def _describe(summary: Summary, weight: str | None, source: Any, *, is_bounded: 
     description = Description(
         summary.by, metrics, weight, sliding_signature(summary.windows), sessions=merges(summary.windows)
     )
+    description = replace(description, definitions=summary.definitions(weight))
     if is_bounded:
-        return replace(description, inputs=(source and source.inputs) or "")
+        inputs, selection = (source and source.inputs) or "", summary.selection
+        # Runs over different times of the same files count different rows.
+        span = repr((selection.since, selection.until)) if inputs and selection.has_range else ""
+        return replace(description, inputs=inputs + span)
     # The same for a job that is resumed or run again, whose panes then replace the earlier ones in a roll-up.
     name = repr([[] if source is None else list(source.paths), fingerprint(summary, 0)])
     return replace(description, stream=hashlib.blake2b(name.encode(), digest_size=12).hexdigest())
@@ -221,7 +236,7 @@ class Summarize(_FromRows):
     """Computes metrics over dicts, Beam Rows or Arrow batches, and gives result rows.
 
     Args:
-        metrics: mappings of `kind`, `column` (or a list), `name` and the sketch's own parameters.
+        metrics: mappings of `kind`, `column` (or a list), `name`, `where` and the sketch's own parameters.
         by: the columns to group by.
         time: the column of event times, or a list of two: a date and a time of day. Without it, the elements'
             Beam timestamps are used.
@@ -235,6 +250,11 @@ class Summarize(_FromRows):
         types: columns to cast, each to "text", "int", "float", "decimal", "bool", "time" or "uuid".
         null_values: texts that mean a missing value.
         decimal_mark: "point" or "comma", which settles a weight or a cast such as 1,200.
+        where: a condition in DuckDB's SQL. Only the rows for which it is true are used.
+        derive: new columns, each name to its SQL. They may be used wherever a column is.
+        explode: a column of lists, or several. Each item is a row, with fields such as `commits.author`.
+        since: the first event time to use, as text or a `datetime`.
+        until: the event time from which rows are no longer used.
         verify: read bounded input again, to prove the answers of `top` and `majority` with exact counts.
         order_by: the metric by which to rank the keys of each window, largest first. By default the first.
         ascending: rank the smallest first.

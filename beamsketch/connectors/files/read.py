@@ -39,8 +39,9 @@ def read_batches(
             progress(size)
 
     file = split.file
-    has_free_fields = spec.reads_all_columns and isinstance(split.reader, JsonLines)
-    info = SourceInfo(file.name, spec.decimal_mark, has_free_fields, is_command)
+    is_json = isinstance(split.reader, JsonLines)
+    has_free_fields = spec.reads_all_columns and is_json
+    info = SourceInfo(file.name, spec.decimal_mark, has_free_fields, is_command, is_json)
     date_order = functools.cache(functools.partial(proven_date_order, split))
     applied = spec
     if spec.time is not None and spec.time_format is None:

@@ -1,6 +1,8 @@
 """Checks a job without running it."""
 
+import contextlib
 import tempfile
+from collections.abc import Iterator
 
 from beamsketch._engine.summary import Summary
 from beamsketch._errors import UsageError
@@ -85,13 +87,25 @@ def _has_column(source: Source, name: str, scratch: str) -> bool:
         return False
 
 
+@contextlib.contextmanager
+def placing_missing_columns(job: Job) -> Iterator[None]:
+    """Round the planning of a job's source, which does not know where an expression names a column."""
+    from beamsketch.connectors.files.names import MissingColumn
+
+    try:
+        yield
+    except MissingColumn as fault:
+        fault.args = (job.resolve()[1].with_place(fault.column, str(fault)),)
+        raise
+
+
 def check_input(job: Job) -> int:
     """Checks that the files exist and have the job's columns. Gives their size in bytes."""
     from beamsketch.connectors.files.plan import plan
 
     if job.source.kind not in ("files", "follow"):
         raise UsageError("--input looks at files, and this job reads a topic")
-    with tempfile.TemporaryDirectory(prefix="beamsketch-") as scratch:
+    with tempfile.TemporaryDirectory(prefix="beamsketch-") as scratch, placing_missing_columns(job):
         job = with_time_columns(job, scratch)
         splits = plan(job.source.file_options(), job.resolve()[1], workers=1, scratch=scratch)
     return sum(split.size for split in splits)

@@ -12,6 +12,7 @@ from beamsketch._engine.summary import Summary, parse_keys
 from beamsketch._engine.windows import Whole, merges, parse_windows
 from beamsketch._errors import UsageError
 from beamsketch._rows.reject_limit import RejectLimit
+from beamsketch._rows.selection import parse_selection
 from beamsketch._rows.spec import RowSpec
 from beamsketch.connectors.files.options import FileOptions
 from beamsketch.connectors.files.output.formats import REPORT, named_format
@@ -90,6 +91,8 @@ class TimeSection(Section):
     timezone: str = Field(
         default="UTC", description="Places times that have no offset, and aligns days, weeks and months."
     )
+    since: str | None = Field(default=None, description="Use only the event times from this one on.")
+    until: str | None = Field(default=None, description="Use only the event times before this one.")
     max_delay: str = Field(
         default="5s", description="On a stream, how far out of order rows may be and still be on time."
     )
@@ -148,11 +151,14 @@ class Job(OutputSettings):
     time: TimeSection = TimeSection()
     window: Window = Window()
     by: OneOrMore[str] = ()
+    where: str | None = Field(default=None, description="Use only the rows for which this SQL is true.")
+    derive: dict[str, str] = Field(default={}, description="New columns, each name to its SQL.")
+    explode: OneOrMore[str] = Field(default=(), description="A column of lists. Each item becomes a row.")
     weight: str | None = Field(
         default=None, description="A column of whole numbers. Each row counts that many times."
     )
     metrics: OneOrMore[dict[str, Any]] = Field(
-        default=(), description="Each has kind, column, name and its own parameters."
+        default=(), description="Each has kind, column, name, where and its own parameters."
     )
     rejects: str | None = Field(
         default=None, description="A file for bad rows. Without it, the first one stops the run."
@@ -191,12 +197,18 @@ class Job(OutputSettings):
         stop = optional_micros(self.source.stop_after_idle, "--stop-after-idle", allow_zero=False)
         return WatermarkPolicy(delay, idle, stop and stop / SECOND)
 
+    def choice_of_rows(self) -> dict[str, Any]:
+        """The arguments of `Summarize` that choose rows and derive columns."""
+        times = {"since": self.time.since, "until": self.time.until}
+        return {"where": self.where, "derive": self.derive, "explode": self.explode, **times}
+
     def resolve(self) -> tuple[Summary, RowSpec]:
         """What to compute and what to read. Raises UsageError for mistakes that show without the input."""
         windows = parse_windows(
             self.window.size, self.window.every, self.window.session_gap, self.time.timezone
         )
-        summary = Summary(parse_metrics(self.metrics), parse_keys(self.by), windows)
+        selection = parse_selection(**self.choice_of_rows(), timezone=self.time.timezone)
+        summary = Summary(parse_metrics(self.metrics), parse_keys(self.by), windows, selection)
         self.schedule(summary)
         self.watermark_policy()
         if (choice := self.result_choice()) is not None:
@@ -223,6 +235,8 @@ class Job(OutputSettings):
         needs_times = has_idle_format or (reads_files and not isinstance(windows, Whole))
         if needs_times and self.time.column is None:
             raise UsageError("a window or a time format needs a column of times: name it with --time")
+        if selection.has_range and reads_files and self.time.column is None:
+            raise UsageError("--since and --until need a column of times: name it with --time")
         return summary, summary.row_spec(
             time=self.time.column,
             time_format=self.time.format,

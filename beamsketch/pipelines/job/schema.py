@@ -51,7 +51,13 @@ def _metric(kind: str) -> dict[str, Any]:
     return {
         "description": sketch._question,
         "type": "object",
-        "properties": {"kind": {"const": kind}, "column": column, "name": {"type": "string"}, **parameters},
+        "properties": {
+            "kind": {"const": kind},
+            "column": column,
+            "name": {"type": "string"},
+            "where": {"type": "string"},
+            **parameters,
+        },
         "required": ["kind", "column", *sketch._required],
         "additionalProperties": False,
     }
