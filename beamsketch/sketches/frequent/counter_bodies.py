@@ -253,3 +253,16 @@ def count_sound(data: U8, offsets: I64, capacity: int, seed: int) -> int:
                 if place(table, mask, keys, i, h1[i] ^ h2[i]) != i:  # The item is listed twice.
                     return state
     return len(offsets) - 1
+
+
+@kernel
+def bound_distinct(data: U8, offsets: I64, capacity: int, most: MutI64) -> None:
+    """The most different values that each state can have counted.
+
+    A value has a counter, or else at least 1 of the weight that no counter has seen.
+    """
+    seen = np.empty(capacity, np.int64)
+    for state in range(len(most)):
+        _, size, at = read_head(data, offsets[state])
+        read_integers(data, at, size, seen)
+        most[state] = read_number(data, offsets[state])[0] - seen[:size].sum() + size

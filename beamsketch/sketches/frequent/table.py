@@ -17,7 +17,7 @@ from beamsketch.sketches.bodies import Bodies, combine_totals
 from beamsketch.sketches.body_steps import SLACK
 from beamsketch.sketches.estimate import Estimate
 from beamsketch.sketches.exact_counts import NO_COUNTS
-from beamsketch.sketches.frequent.counter_bodies import LEAST_COUNTER_BYTES
+from beamsketch.sketches.frequent.counter_bodies import LEAST_COUNTER_BYTES, bound_distinct
 from beamsketch.sketches.frequent.counter_sketch import MAX_CAPACITY, OUT_OF_REACH
 from beamsketch.sketches.frequent.counter_table import CounterTable, write_states
 from beamsketch.sketches.frequent.heavy_hitters import HeavyHitters, _as_written
@@ -177,6 +177,21 @@ class HeavyHittersTable(RankingTable):
         least = (-(-totals * numerator // denominator)).astype(np.int64)
         return self.empty.capacity + 1, np.where(least > 0, least, OUT_OF_REACH)
 
+    def answers(self) -> Answers:
+        answers = super().answers()
+        # The last row of a list has the least count, so it is unknown if any is.
+        lasts = np.flatnonzero(np.diff(answers.states, append=len(self)))
+        states = np.flatnonzero(_are_unknown(answers.verdicts, len(answers.states))[lasts])
+        if self.empty.capacity == MAX_CAPACITY:
+            answers.unproven = dict.fromkeys(lasts[states].tolist())
+        elif len(states):
+            # With room for every value all counts are exact. Nothing less is sure to decide a tie.
+            summaries = self.take(states)._summaries()
+            bound_distinct(*summaries, self.empty.capacity, most := np.empty(summaries.size, np.int64))
+            capacities = most.reshape(len(states), -1).max(axis=1)
+            answers.unproven = dict(zip(lasts[states].tolist(), capacities.tolist(), strict=True))
+        return answers
+
     def _rank(self, net: Bodies) -> _Ranking:
         return self._ranked(net, *self._limits(), or_any=False)
 
@@ -191,7 +206,8 @@ class HeavyHittersTable(RankingTable):
         _, lowers, uppers, items = ranking.rows
         enough = np.maximum(ranking.rivals, 1) if self.empty._share is None else self._limits()[1]
         # The row of zero that stands for a list that is certainly empty has no verdict.
-        return _verdict_array(_UNKNOWN + (lowers >= enough[states]), (items.tags != NULL) | (uppers > 0))
+        present = (items.tags != NULL) | (uppers > 0)
+        return _verdict_array((_UNKNOWN + (lowers >= enough[states])) * present, present)
 
 
 @table_for(Majority)
@@ -219,3 +235,11 @@ def _verdict_array(codes: NDArray[Any], present: NDArray[np.bool_] | None) -> pa
     validity = None if present is None else pa.py_buffer(np.packbits(present, bitorder="little"))
     indices = pa.Array.from_buffers(pa.int32(), len(codes), [validity, pa.py_buffer(codes.astype(np.int32))])
     return pa.DictionaryArray.from_arrays(indices, string_array(_VERDICTS))
+
+
+def _are_unknown(verdicts: pa.Array | None, size: int) -> NDArray[np.bool_]:
+    if verdicts is None:
+        return np.zeros(size, np.bool_)
+    if not isinstance(verdicts, pa.DictionaryArray):  # From sketches, where Python had to decide a tie.
+        return np.array([verdict == "unknown" for verdict in verdicts.to_pylist()], np.bool_)
+    return np.equal(np.frombuffer(verdicts.indices.buffers()[1], np.int32, size), _UNKNOWN)

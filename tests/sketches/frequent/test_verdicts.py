@@ -123,6 +123,26 @@ def test_a_larger_sketch_and_a_recount_give_the_exact_answer(question, deletions
     assert proven == exact
 
 
+@pytest.mark.parametrize("name", [int, lambda number: Decimal(number) / 10], ids=["int", "decimal"])
+@pytest.mark.parametrize("deletions", [False, True])
+def test_the_capacity_that_a_table_names_settles_its_list(deletions, name):
+    rng = np.random.default_rng(1)
+    shards = [
+        [(name(int(rng.integers(40))), int(rng.choice([1, 1 - 2 * deletions]))) for _ in range(size)]
+        for size in range(40)
+    ]
+
+    def merged(capacity):
+        table = table_for(HeavyHitters(2, capacity=capacity, deletions=deletions), shards)
+        return table.combine(np.arange(40), np.arange(0, 41, 2))
+
+    answers = merged(4).answers()
+    unknown = [any(e.verdict == "unknown" for e in sketch.estimate()) for sketch in merged(4).sketches()]
+    assert answers.states[list(answers.unproven)].tolist() == np.flatnonzero(unknown).tolist() != []
+    for row, capacity in answers.unproven.items():
+        assert all(e.verdict == "yes" for e in merged(capacity).sketches()[answers.states[row]].estimate())
+
+
 def test_exact_counts_in_a_list_that_lacks_the_winner_are_not_proven():
     sketch = HeavyHitters(2, capacity=4)
     sketch.update(["a"] * 10 + ["b"] * 10)
