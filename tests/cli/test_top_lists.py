@@ -45,8 +45,8 @@ def test_a_capacity_beyond_the_limit_is_not_promised(cli):
 
 
 def test_a_list_that_no_capacity_proves_stays_unknown(cli, monkeypatch):
-    monkeypatch.setattr(table, "MAX_CAPACITY", 200)
-    outcome = cli(f"{TOP} --capacity 100 --verify")
+    monkeypatch.setattr(table, "MAX_CAPACITY", 6)
+    outcome = cli(f"{TOP} --capacity 3 --verify")
     assert all(row["exact"] and row["estimate"] == COUNTS[row["item"]] for row in outcome.rows)
     assert outcome.rows[-1]["verdict"] == "unknown"
     assert "at its limit. For exact counts, use --by v --count '*'" in outcome.err
