@@ -41,7 +41,7 @@ def unproven_notes(counters: Mapping[str, int]) -> list[str]:
             else f"{lists:,} lists of {name} of {column!r} are"
         )
         capacity = None if None in found else max(filter(None, found))
-        advice = _advice(capacity, shlex.quote(column), is_rollup="sketches_read" in counters)
+        advice = _advice(capacity, column, is_rollup="sketches_read" in counters)
         notes.append(
             f"{which} not proven, and may lack a value or hold a wrong one (verdict unknown). {advice}"
         )
@@ -50,7 +50,8 @@ def unproven_notes(counters: Mapping[str, int]) -> list[str]:
 
 def _advice(capacity: int | None, column: str, *, is_rollup: bool) -> str:
     if capacity is None:
-        return f"The capacity is at its limit. For exact counts, use --by {column} --count '*' on the rows."
+        keys, counted = shlex.quote(column), shlex.quote(column.partition(",")[0])
+        return f"The capacity is at its limit. For exact counts, use --by {keys} --count {counted} on rows."
     if capacity <= MAX_CAPACITY:
         advice = f"--capacity {capacity} would settle that"
     else:

@@ -49,8 +49,8 @@ def test_a_list_that_no_capacity_proves_stays_unknown(cli, monkeypatch):
     outcome = cli(f"{TOP} --capacity 3 --verify")
     assert all(row["exact"] and row["estimate"] == COUNTS[row["item"]] for row in outcome.rows)
     assert outcome.rows[-1]["verdict"] == "unknown"
-    assert "at its limit. For exact counts, use --by v --count '*'" in outcome.err
-    assert {str(row["v"]): row["estimate"] for row in cli.rows("run v.csv --by v --count '*'")} == COUNTS
+    assert "at its limit. For exact counts, use --by v --count v" in outcome.err
+    assert {str(row["v"]): row["estimate"] for row in cli.rows("run v.csv --by v --count v")} == COUNTS
 
 
 def test_a_return_in_another_stored_sketch_is_taken_off_in_a_roll_up(cli):
