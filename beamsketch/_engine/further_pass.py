@@ -140,13 +140,15 @@ class PassWorker:
         return bool(self._passes)
 
     def add(self, rows: EncodedRows) -> Iterator[PassResult]:
-        if not rows.size:
-            return
-        keys = [rows.columns[name] for name in self._summary.by]
-        pieces = group_rows(keys, rows.times, rows.ends, rows.size, self._summary.windows)
-        for each in self._passes:
-            if coverage := self._coverage(each.windows, pieces.groups):
-                yield from each.add(rows.values_for(each.metric.columns), rows.weights, pieces, coverage)
+        for where in dict.fromkeys(each.metric.where for each in self._passes):
+            own = rows if where is None else rows.take(np.flatnonzero(rows.masks[where]))
+            if not own.size:
+                continue
+            keys = [own.columns[name] for name in self._summary.by]
+            pieces = group_rows(keys, own.times, own.ends, own.size, self._summary.windows)
+            for each in self._passes:
+                if each.metric.where == where and (coverage := self._coverage(each.windows, pieces.groups)):
+                    yield from each.add(own.unfiltered(each.metric.input), own.weights, pieces, coverage)
 
     def finish(self) -> Iterator[PassResult]:
         for each in self._passes:

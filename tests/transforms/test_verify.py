@@ -67,6 +67,24 @@ def test_every_list_is_the_exact_one(monkeypatch, deletions, options, assign):
     assert found == expected
 
 
+def test_each_metric_is_verified_on_its_own_rows():
+    rng = np.random.default_rng(0)
+    values, sides = rng.integers(0, 500, 6000), rng.integers(0, 3, 6000)
+    batches = pa.table({"v": values, "side": sides}).to_batches(1000)
+    own = {"all": sides >= 0, "left": sides == 0, "others": sides > 0}
+    top = {"kind": "top", "column": "v", "k": 2, "capacity": 4}
+    metrics = [
+        {**top, "name": "all"},
+        {**top, "name": "left", "where": "side = 0"},
+        {**top, "name": "others", "where": "side > 0"},
+    ]
+    results = results_of(lambda p: p | beam.Create(batches).with_output_types(object), metrics)
+    for name, mask in own.items():
+        counts = np.bincount(values[mask])
+        found = [(r["item"], r["estimate"], r["verdict"], r["nulls"]) for r in results if r["metric"] == name]
+        assert found == [(str(v), counts[v], "yes", 0) for v in np.argsort(-counts, kind="stable")[:2]]
+
+
 def flat():
     return np.random.default_rng(0).integers(0, 50_000, 300_000)
 
