@@ -117,7 +117,7 @@ class Values:
         self._hashes: tuple[int, Hashes] | None = None
 
     @classmethod
-    def of_numbers(cls, numbers: Numbers) -> "Values":
+    def of_numbers(cls, numbers: Numbers) -> Self:
         return cls(None, encoding.NUMBERS if numbers.forms.any() else 0, None, numbers)
 
     @property
@@ -125,6 +125,10 @@ class Values:
         if self._entries is None:
             self._entries = Entries(*encode_numbers(cast(Numbers, self.source)))
         return self._entries
+
+    def unencoded(self) -> Numbers | None:
+        """The rows as numbers, if nothing has needed their entries yet."""
+        return cast(Numbers, self.source) if self._entries is None else None
 
     def numbers(self) -> Numbers:
         """One for each row. Raises TypeError if a row holds anything else."""
@@ -163,6 +167,11 @@ class Values:
     def concat(cls, columns: Sequence["Values"]) -> "Values":
         if len(columns) == 1:
             return columns[0]
+        unencoded = [numbers for column in columns if (numbers := column.unencoded()) is not None]
+        if len(unencoded) == len(columns) and not any(len(numbers.limbs) for numbers in unencoded):
+            forms, words, _ = map(np.concatenate, zip(*unencoded, strict=True))
+            if (joined := Numbers(forms, words)).common_form() is not None:
+                return cls.of_numbers(joined)
         parts = [column.entries for column in columns]
         tags = np.concatenate([part.tags for part in parts])
         if all(part.is_words for part in parts):
@@ -211,8 +220,11 @@ class Values:
         """The same column, missing wherever `present` is false."""
         if self.picks is not None and self.source is None:
             entries = self.entries
-            tags, offsets = np.append(entries.tags, np.uint8(NULL)), entries.offsets
-            one_more = Entries(tags, np.append(offsets, offsets[-1]), entries.data)
+            tags = np.append(entries.tags, np.uint8(NULL))
+            if entries.is_words:
+                one_more = Entries(tags, None, np.append(entries.data, np.zeros(8, np.uint8)))
+            else:
+                one_more = Entries(tags, np.append(entries.offsets, entries.offsets[-1]), entries.data)
             return Values(one_more, self.families, np.where(present, self.picks, len(entries)))
         own = self.unpicked()
         held, source = own._entries, own.source

@@ -6,7 +6,14 @@ steps trust the bytes. The `check` steps trust nothing, and accept only the shor
 
 import numpy as np
 
-from beamsketch._kernels.intrinsics import leading_zeros, load_word, multiply_high, prefetch, store_word
+from beamsketch._kernels.intrinsics import (
+    leading_zeros,
+    load_word,
+    multiply_high,
+    prefetch,
+    store_word,
+    trailing_zeros,
+)
 from beamsketch._kernels.jit import I64, U8, U64, MutI64, MutU8, inline, signed, u64
 from beamsketch.sketches.base import MAX_WEIGHT
 
@@ -17,6 +24,7 @@ OVERFLOW = -1
 """In place of a position: the weights add up to more than `MAX_WEIGHT`."""
 REFUSED = 2**62
 """In place of a position: a check has failed. It lies past any end, so the checks that follow fail too."""
+_CONTINUES = 0x8080808080808080 - 2**64  # The top bit of every byte, as a signed word.
 _AHEAD = 12  # How many states ahead of the current one to ask the memory for.
 
 
@@ -58,6 +66,32 @@ def read_number(data: U8, at: int) -> tuple[int, int]:
         shift += 7
         at += 1
     return number | signed(data[u64(at)]) << shift, at + 1
+
+
+@inline
+def write_long_number(out: MutU8, at: int, number: int) -> int:
+    """As `write_number`, with no branch on a length of up to eight bytes. It may overwrite all eight."""
+    if u64(number) >> u64(56):
+        return write_number(out, at, number)
+    size: int = signed(u64(70 - signed(leading_zeros(number | 1))) // u64(7))
+    word = number & 0x0FFFFFFF | number >> 28 << 32
+    word = word & 0x00003FFF00003FFF | (word & 0x0FFFC0000FFFC000) << 2
+    word = word & 0x007F007F007F007F | (word & 0x3F803F803F803F80) << 1
+    store_word(out, at, word | _CONTINUES & (1 << 8 * size - 8) - 1)
+    return at + size
+
+
+@inline
+def read_long_number(data: U8, at: int) -> tuple[int, int]:
+    """As `read_number`, with no branch on a length of up to eight bytes."""
+    word = signed(load_word(data, at)) if at + 8 <= len(data) else -1
+    ends = ~word & _CONTINUES
+    if not ends:
+        return read_number(data, at)
+    word &= ends ^ ends - 1
+    word = word & 0x007F007F007F007F | (word & 0x7F007F007F007F00) >> 1
+    word = word & 0x00003FFF00003FFF | (word & 0x3FFF00003FFF0000) >> 2
+    return word & 0x0FFFFFFF | word >> 32 << 28, at + (signed(trailing_zeros(ends)) >> 3) + 1
 
 
 @inline

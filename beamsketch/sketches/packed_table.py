@@ -198,7 +198,10 @@ class PackedBuilder(StateBuilder):
             self._table_class.fill_keys(self._empty, values, self._room_for_keys(size))
         else:
             self._empty._check(values, weights)
-        if self._table_class.keeps_items:
+        if self._table_class.keeps_items and (numbers := values.unencoded()) is not None:
+            self._columns.append(Values.of_numbers(numbers))
+            self.nbytes += sum(array.nbytes for array in numbers)
+        elif self._table_class.keeps_items:
             # A slice shares the text, and leaves behind the hashes that are cached on the entries.
             entries = values.entries.slice(0, len(values.entries))
             self._columns.append(Values(entries, values.families, values.picks))

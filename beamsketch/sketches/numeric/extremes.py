@@ -8,6 +8,7 @@ Numbers are ordered by value, whatever their types. Text is ordered by code poin
 byte. Where a column mixes them, numbers come first, then dates and times, durations, UUIDs, text and bytes.
 """
 
+import datetime as dt
 import math
 import re
 from fractions import Fraction
@@ -18,13 +19,15 @@ import numpy as np
 from beamsketch._kernels.jit import I64
 from beamsketch._values import encoding
 from beamsketch._values.column import Entries, Values
-from beamsketch._values.encoding import BIG_INT, DECIMAL, FLOAT, NULL, TUPLE
+from beamsketch._values.encoding import BIG_INT, DECIMAL, FLOAT, INT, NULL, TUPLE
 from beamsketch._values.murmur import DEFAULT_SEED
+from beamsketch._values.numbers import FLOATING, MISSING, WIDE
 from beamsketch.sketches import byte_format
 from beamsketch.sketches.base import CostAndAccuracy, Sketch, register
 from beamsketch.sketches.estimate import Estimate, ValueEstimate, exactly
 from beamsketch.sketches.numeric.extreme_kernels import (
     NANOS_IN_UNIT,
+    NO_WINNER,
     NUMBER,
     PAYLOAD_BYTES,
     SORTS,
@@ -45,6 +48,7 @@ class Extreme(Sketch[ValueEstimate]):
     _weight_power = 0
     _compares_values = False
     _columns = ("value",)
+    _batched_types = (*Sketch._batched_types, dt.date, dt.datetime)
     _direction: ClassVar[int]
 
     def __init__(self, *, seed: int = DEFAULT_SEED) -> None:
@@ -64,9 +68,8 @@ class Extreme(Sketch[ValueEstimate]):
             raise TypeError(f"{type(self).__name__} takes numbers, times or text, not tuples")
 
     def _absorb(self, values: Values, weights: I64) -> None:
-        order = _NO_ORDER if values.picks is None else values.picks
-        (row,) = winners_of(values.entries, order, np.array([0, len(values)]), self._direction).tolist()
-        self._offer(_encoded(values.entries, row))
+        entries, (row,) = winning_rows(values, _NO_ORDER, np.array([0, len(values)]), self._direction)
+        self._offer((int(entries.tags[row]), entries.slice(row, row + 1).payloads()[0]))
 
     def _merge(self, other: Self) -> None:
         if other._held is not None:
@@ -116,6 +119,24 @@ class Max(Extreme):
     _direction = 1
 
 
+def winning_rows(values: Values, order: I64, bounds: I64, direction: int) -> tuple[Entries, I64]:
+    """As `winners_of` for rows, with the entries that the positions refer to.
+
+    Floats, or decimals with equally many places, compare as their words do. So only the winners are encoded.
+    """
+    numbers = values.unencoded()
+    if numbers is None or (form := numbers.common_form()) in (None, WIDE):
+        if values.picks is not None:
+            order = values.picks[order] if len(order) else values.picks
+        return values.entries, winners_of(values.entries, order, bounds, direction)
+    tags = (numbers.forms != MISSING) * np.uint8(FLOAT if form == FLOATING else INT)
+    winners = winners_of(Entries(tags, None, numbers.words.view(np.uint8)), order, bounds, direction)
+    found = np.flatnonzero(winners != NO_WINNER)
+    entries = values.take(winners[found]).entries
+    winners[found] = np.arange(len(found))
+    return entries, winners
+
+
 def winners_of(entries: Entries, order: I64, bounds: I64, direction: int) -> I64:
     """For each group, the position of its greatest entry, or of its least if `direction` is -1.
 
@@ -134,10 +155,6 @@ def winners_of(entries: Entries, order: I64, bounds: I64, direction: int) -> I64
         )
         winners[group] = row_of[_best([value for value in row_of if value[0] != NULL], direction)]
     return winners
-
-
-def _encoded(entries: Entries, row: int) -> tuple[int, bytes]:
-    return int(entries.tags[row]), entries.slice(row, row + 1).payloads()[0]
 
 
 def _best(values: list[tuple[int, bytes]], direction: int) -> tuple[int, bytes]:

@@ -13,7 +13,7 @@ shift is at least that: small integers then take a byte or two each.
 import numpy as np
 
 from beamsketch._kernels.intrinsics import leading_zeros, trailing_zeros
-from beamsketch._kernels.jit import F64, I64, U8, MutI64, MutU8, inline, kernel, signed, u64
+from beamsketch._kernels.jit import I64, U8, MutI64, MutU8, inline, kernel, signed, u64
 from beamsketch.sketches.bodies import Progress
 from beamsketch.sketches.body_steps import (
     SLACK,
@@ -22,13 +22,15 @@ from beamsketch.sketches.body_steps import (
     copy_state,
     from_zigzag,
     prefetch_state,
+    read_long_number,
     read_number,
     row_at,
     skip_totals,
+    write_long_number,
     write_number,
     zigzag,
 )
-from beamsketch.sketches.numeric.tally import hash_pairs, sort_pairs
+from beamsketch.sketches.numeric.tally import hash_pairs, join_equal, sort_pairs
 
 IS_COARSE, IS_ROUNDED, IS_WHOLE = 1, 2, 4
 """The flags of a state: a bucket may hold several values; a value was no float, and had to be rounded to
@@ -39,6 +41,7 @@ _FLAG_BITS = 3
 _MOST_SHIFT = 62
 _MAGNITUDE = 2**63 - 1
 _MOST_FOLDED = 2 * INFINITE_KEY - 2**64  # The zigzag code of the greatest key, as a signed word.
+_BIAS = 1023
 _HEAD_BYTES = 22
 _ROWS_AT_ONCE = 1024
 """A group with more rows than this counts equal buckets in a hash table, and sorts only what is left."""
@@ -48,7 +51,6 @@ _ROWS_AT_ONCE = 1024
 def fill_histograms(
     totals: U8,
     total_offsets: I64,
-    floats: F64,
     bits: I64,
     fits: U8,
     weights: I64,
@@ -64,7 +66,7 @@ def fill_histograms(
     out: MutU8,
     ends: MutI64,
 ) -> Progress:
-    """`bits` are those of the `floats`. `fits` is empty, or zero for each that had to be rounded.
+    """`bits` are those of the rows' floats. `fits` is empty, or zero for each that had to be rounded.
 
     `longest` is the most bytes of any state, and so at least its number of buckets.
     """
@@ -87,38 +89,27 @@ def fill_histograms(
                 shift = max(shift, (head >> _FLAG_BITS) * (head & IS_COARSE))
         # `seen` has every bit that any key has. Its lowest bit is set too if a state was coarse.
         size = hashed = slot_bits = seen = 0
-        least, greatest, is_rounded, is_whole = INFINITE_KEY, -INFINITE_KEY, False, True
+        least, greatest, flags = INFINITE_KEY, -INFINITE_KEY, IS_WHOLE
         while True:
             if source < last_source:
                 state, source = sources[source], source + 1
                 start, end = skip_totals(data, offsets[u64(state)]), offsets[u64(state + 1)]
                 if start < end:
-                    flags, own_shift, low, high, start = read_head(data, start)
-                    bucket = bucket_of(low, own_shift)
-                    while start < end:
-                        gap, counts[u64(size)], start = read_bucket(data, start)
-                        bucket += gap
-                        own = bucket if flags & IS_COARSE else bucket << own_shift
-                        buckets[u64(size)] = bucket_of(own, shift - own_shift * (flags & IS_COARSE))
-                        size, bucket = size + 1, bucket + 1
-                    high = high if flags & IS_COARSE else bucket - 1 << own_shift
-                    least, greatest = min(least, low), max(greatest, high)
-                    seen |= 1 if flags & IS_COARSE else 1 << own_shift
-                    is_rounded, is_whole = (
-                        is_rounded or flags & IS_ROUNDED != 0,
-                        is_whole and flags & IS_WHOLE != 0,
+                    own_flags, own_seen, low, high, size = _read_pairs(
+                        data, start, end, shift, buckets, counts, size
                     )
+                    least, greatest, seen = min(least, low), max(greatest, high), seen | own_seen
+                    flags = flags & (own_flags | IS_ROUNDED) | own_flags & IS_ROUNDED
             elif row < last_row:
                 taken = min(last_row - row, _ROWS_AT_ONCE)
                 for i in range(taken):
                     place = u64(row_at(order, row + i, bits))
-                    magnitude, sign = bits[place] & _MAGNITUDE, bits[place] >> 63
-                    key = (magnitude ^ sign) - sign
-                    buckets[u64(size + i)] = bucket_of(key, shift)
+                    buckets[u64(size + i)] = bits[place]
                     counts[u64(size + i)] = weights[place] if len(weights) else 1
-                    least, greatest, seen = min(least, key), max(greatest, key), seen | magnitude
-                    is_whole &= np.floor(floats[place]) == floats[place]
-                    is_rounded |= len(fits) > 0 and fits[place] == 0
+                    flags |= IS_ROUNDED * (len(fits) > 0 and fits[place] == 0)
+                low, high, own_seen, is_whole = _to_buckets(buckets, size, size + taken, shift)
+                least, greatest, seen = min(least, low), max(greatest, high), seen | own_seen
+                flags &= ~(IS_WHOLE * (not is_whole))
                 size, row = size + taken, row + taken
                 if uses_hashes:
                     if not hashed:
@@ -128,11 +119,14 @@ def fill_histograms(
                     hashed = size = hash_pairs(buckets, counts, hashed, size, slots, slot_bits)
             is_last = source == last_source and row == last_row
             if size > limit or (is_last and size):
-                size, hashed = sort_pairs(buckets, counts, size, room), 0
+                size, hashed = sort_pairs(buckets, counts, size, room, slots), 0
                 step = max(_lossless_shift(seen) - shift, 0) if is_last else 0
                 if size * MOST_BUCKET_BYTES > budget:
                     step = _least_step(buckets, counts, size, step, _MOST_SHIFT - shift, budget)
-                size, shift = _coarsen(buckets, counts, size, step), shift + step
+                if step:
+                    for i in range(size):
+                        buckets[i] = bucket_of(buckets[i], step)
+                    size, shift = join_equal(buckets, counts, 0, size), shift + step
             if is_last:
                 break
         needed = _HEAD_BYTES + min(size * MOST_BUCKET_BYTES, budget)
@@ -141,13 +135,50 @@ def fill_histograms(
         at = copy_state(totals, total_offsets, group, out, at)
         if size:
             is_coarse = shift > _lossless_shift(seen)
-            flags = IS_COARSE * is_coarse | IS_ROUNDED * is_rounded | IS_WHOLE * is_whole
-            at = write_number(out, at, shift << _FLAG_BITS | flags)
+            at = write_number(out, at, shift << _FLAG_BITS | flags | IS_COARSE * is_coarse)
             at = write_number(out, at, zigzag(least if is_coarse else buckets[0]))
             at = write_number(out, at, zigzag(greatest)) if is_coarse else at
             at = _write_buckets(buckets, counts, size, out, at)
         ends[group + 1] = at
     return len(total_offsets) - 1, 0
+
+
+@inline
+def _to_buckets(words: MutI64, start: int, stop: int, shift: int) -> tuple[int, int, int, bool]:
+    """Replaces the bits of floats by their buckets.
+
+    Returns the least key and the greatest, every bit that any magnitude has, and whether all are whole.
+    """
+    least, greatest, seen, fractions = INFINITE_KEY, -INFINITE_KEY, 0, 0
+    for i in range(start, stop):
+        magnitude, sign = words[u64(i)] & _MAGNITUDE, words[u64(i)] >> 63
+        key = (magnitude ^ sign) - sign
+        words[u64(i)] = bucket_of(key, shift)
+        least, greatest, seen = min(least, key), max(greatest, key), seen | magnitude
+        whole_bits = (magnitude >> 52) - _BIAS  # How many bits of the mantissa are before the point.
+        fractions |= magnitude if whole_bits < 0 else magnitude << 12 << min(whole_bits, 52)
+    return least, greatest, seen, not fractions
+
+
+@inline
+def _read_pairs(
+    data: U8, at: int, end: int, shift: int, buckets: MutI64, counts: MutI64, size: int
+) -> tuple[int, int, int, int, int]:
+    """Appends a state's buckets at this shift, which for a coarse state is no less than its own.
+
+    Returns its flags, the lowest bit that its keys may have, its least and greatest key, and the new size.
+    """
+    flags, own_shift, least, greatest, at = read_head(data, at)
+    bucket = bucket_of(least, own_shift) - 1
+    up, down = max(own_shift - shift, 0), max(shift - own_shift, 0)
+    while at < end:
+        gap, counts[u64(size)], at = read_bucket(data, at)
+        bucket += gap + 1
+        buckets[u64(size)] = bucket_of(bucket << up, down)
+        size += 1
+    if flags & IS_COARSE:
+        return flags, 1, least, greatest, size
+    return flags, 1 << own_shift, least, bucket << own_shift, size
 
 
 @inline
@@ -185,29 +216,16 @@ def _least_step(buckets: I64, counts: I64, size: int, least: int, most: int, bud
         used, count, previous = 0, 0, bucket_of(buckets[0], step)
         for i in range(size):
             bucket = bucket_of(buckets[u64(i)], step)
-            if bucket != previous:
-                used += _number_bytes(2 * count) + _number_bytes(bucket - previous - 1)
-                count, previous = 0, bucket
-                if used > budget:
-                    break
-            count += counts[u64(i)]
+            is_new = bucket != previous
+            used += (_number_bytes(2 * count) + _number_bytes(bucket - previous - 1)) * is_new
+            count, previous = count * (not is_new) + counts[u64(i)], bucket
+            if used > budget:
+                break
         if used + _number_bytes(2 * count) <= budget:
             most = step
         else:
             least = step + 1
     return least
-
-
-@inline
-def _coarsen(buckets: MutI64, counts: MutI64, size: int, step: int) -> int:
-    if not step:
-        return size
-    last, count, previous = -1, 0, bucket_of(buckets[0], step) - 1
-    for i in range(size):
-        bucket = bucket_of(buckets[u64(i)], step)
-        last, count = last + (bucket != previous), count * (bucket == previous) + counts[u64(i)]
-        buckets[u64(last)], counts[u64(last)], previous = bucket, count, bucket
-    return last + 1
 
 
 @inline
@@ -217,7 +235,7 @@ def _write_buckets(buckets: I64, counts: I64, size: int, out: MutU8, at: int) ->
         gap, previous = buckets[u64(i)] - previous - 1, buckets[u64(i)]
         at = write_number(out, at, 2 * counts[u64(i)] + (gap != 0))
         if gap:
-            at = write_number(out, at, gap)
+            at = write_long_number(out, at, gap)
     return at
 
 
@@ -237,7 +255,7 @@ def read_head(data: U8, at: int) -> tuple[int, int, int, int, int]:
 def read_bucket(data: U8, at: int) -> tuple[int, int, int]:
     """How many empty buckets go before it, its count, and the next position."""
     marked, at = read_number(data, at)
-    gap, at = read_number(data, at) if marked & 1 else (0, at)
+    gap, at = read_long_number(data, at) if marked & 1 else (0, at)
     return gap, signed(u64(marked) >> u64(1)), at
 
 

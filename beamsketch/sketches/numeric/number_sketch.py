@@ -5,12 +5,14 @@ The kernel takes rows and states for any number of groups. A sketch calls it for
 
 import abc
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from decimal import Decimal
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from beamsketch._kernels.jit import I64
 from beamsketch._values.column import Values, offsets_of
+from beamsketch._values.encoding import MAX_DIGITS
 from beamsketch._values.numbers import Numbers
 from beamsketch.sketches import byte_format
 from beamsketch.sketches.base import UNWEIGHTED, Answer, Sketch
@@ -47,7 +49,7 @@ class NumberSketch(Sketch[Answer]):
     _reads = "numbers"
     _compares_values = False
     _columns = ("value",)
-    _batched_types = (int, float, bool, type(None), np.float64, np.int64)
+    _batched_types = (int, float, bool, type(None), np.float64, np.int64, Decimal)
 
     @abc.abstractmethod
     def _gather(self, totals: Bodies, rows: NumberRows, states: SourceStates) -> Bodies:
@@ -56,6 +58,13 @@ class NumberSketch(Sketch[Answer]):
     @abc.abstractmethod
     def _count_sound(self, bodies: Bodies) -> int:
         """How many bodies in a row are well-formed."""
+
+    def add(self, value: Any, weight: int = 1) -> None:
+        """Counts one number, `weight` times."""
+        if type(value) is Decimal and abs(value.adjusted()) + len(str(value)) >= MAX_DIGITS:
+            self.update([value], [weight])  # It may be refused, so it cannot wait in the buffer.
+        else:
+            super().add(value, weight)
 
     def _clear(self) -> None:
         self._state = b""

@@ -116,7 +116,7 @@ class Quantiles(NumberSketch[list[ValueEstimate]]):
         longest = int(np.diff(states.bodies.offsets).max(initial=0))
         needed = 9 * len(floats) + states.bodies.bytes_of(len(states.sources)) + 16 * totals.size
         guess = totals.nbytes + min(needed, self._max_bytes * totals.size) + self._max_bytes
-        arguments = *totals, floats, floats.view(np.int64), fits, *rows[1:], *states.bodies, *states[1:]
+        arguments = *totals, floats.view(np.int64), fits, *rows[1:], *states.bodies, *states[1:]
         return Bodies.written_by(fill_histograms, totals.size, guess, *arguments, longest, self._budget)
 
     def _count_sound(self, bodies: Bodies) -> int:

@@ -15,7 +15,7 @@ from beamsketch.sketches.bodies import Bodies, combine_totals, count_sound_total
 from beamsketch.sketches.estimate import exactly
 from beamsketch.sketches.numeric.count import Count
 from beamsketch.sketches.numeric.extreme_kernels import NUMBER, SORTS, locate_values, write_winners
-from beamsketch.sketches.numeric.extremes import SPELLINGS, Extreme, Max, Min, winners_of
+from beamsketch.sketches.numeric.extremes import SPELLINGS, Extreme, Max, Min, winners_of, winning_rows
 from beamsketch.sketches.numeric.number_sketch import (
     NO_ROWS,
     NO_STATES,
@@ -106,14 +106,13 @@ class ExtremeTable(PackedTable):
 
     @classmethod
     def count_rows(cls, empty: Extreme, rows: GroupedRows) -> Bodies:
-        values, order = Values.concat(rows.columns or [Values(NO_ENTRIES, 0)]), rows.order
-        if values.picks is not None:
-            order = values.picks[order] if len(order) else values.picks
-        return _write_winners(empty, rows.totals, values.entries, order, rows.bounds)
+        values = Values.concat(rows.columns or [Values(NO_ENTRIES, 0)])
+        return _write_winners(rows.totals, *winning_rows(values, rows.order, rows.bounds, empty._direction))
 
     def _combine(self, sources: I64, bounds: I64) -> Bodies:
-        totals = _combined_totals(self.bodies, sources, bounds)
-        return _write_winners(self.empty, totals, self._located(), 2 * sources + 1, bounds)
+        totals, located = _combined_totals(self.bodies, sources, bounds), self._located()
+        winners = winners_of(located, 2 * sources + 1, bounds, self.empty._direction)
+        return _write_winners(totals, located, winners)
 
     def _located(self) -> Entries:
         """As `locate_values` describes them, up to the first body that is not sound."""
@@ -163,9 +162,8 @@ def _combined_totals(bodies: Bodies, sources: I64, bounds: I64) -> Bodies:
     return Bodies.written_by(combine_totals, len(bounds) - 1, 6 * len(bounds), *bodies, sources, bounds)
 
 
-def _write_winners(empty: Extreme, totals: Bodies, entries: Entries, order: I64, bounds: I64) -> Bodies:
-    winners = winners_of(entries, order, bounds, empty._direction)
-    offsets = order[:0] if entries.is_words else entries.offsets
+def _write_winners(totals: Bodies, entries: Entries, winners: I64) -> Bodies:
+    offsets = winners[:0] if entries.is_words else entries.offsets
     arguments = *totals, entries.tags, offsets, entries.data, winners
     return Bodies.written_by(write_winners, totals.size, totals.nbytes + 12 * totals.size, *arguments)
 

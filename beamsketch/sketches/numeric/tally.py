@@ -2,10 +2,12 @@
 
 from typing import Any
 
+from beamsketch._kernels.intrinsics import leading_zeros
 from beamsketch._kernels.jit import MutI64, inline, signed, u64
 
 _GOLDEN_RATIO = u64(0x9E3779B97F4A7C15)  # 2^64 / φ, which spreads consecutive keys evenly over the slots.
-_MOST_RANKED = 256
+_FEW_RUNS, _MOST_MOVES = 2, 32
+_MOST_KEY = 2**63 - 1
 
 
 @inline
@@ -31,23 +33,27 @@ def hash_pairs(keys: MutI64, counts: MutI64, hashed: int, size: int, slots: Any,
 
 
 @inline
-def sort_pairs(keys: MutI64, counts: MutI64, size: int, room: int) -> int:
-    """Leaves the keys ascending and each only once, and returns how many. Its scratch space starts at `room`.
+def sort_pairs(keys: MutI64, counts: MutI64, size: int, room: int, bins: Any) -> int:
+    """Leaves the keys ascending and each only once, and returns how many.
 
-    Short blocks are sorted first. Then neighbouring ascending runs are merged until one is left.
+    It works in the pairs from `room` on, and in 4 * `size` + 4 `bins`. Pairs in no order are first put nearly
+    in order. Then neighbouring ascending runs are merged until one is left.
     """
-    block = size if size <= _MOST_RANKED else _MOST_RANKED // 2
-    end = 0
-    for start in range(0, size, block):
-        end = _sort_block(keys, counts, start, min(start + block, size), room, end)
-    source, size, runs = 0, end, 1 + (size > block)
+    runs = 1
+    for i in range(1, size):
+        runs += keys[u64(i - 1)] >= keys[u64(i)]
+    if runs > _FEW_RUNS:
+        start = _end_of_run(keys, 0, size)
+        start = start if start > _MOST_MOVES else 0
+        _distribute(keys, counts, start, size, room, bins)
+        size, runs = _insert_each(keys, counts, room, size - start, start)
+        runs += start > 0
+    source = 0
     while runs > 1 or source:
         target = at = room - source
         runs, start, end = 0, source, source + size
         while start < end:
             middle = _end_of_run(keys, start, end)
-            if not source and middle == end and not runs:
-                return size
             stop = _end_of_run(keys, middle, end)
             at, start, runs = _merge_runs(keys, counts, start, middle, stop, at), stop, runs + 1
         source, size = target, at - target
@@ -63,27 +69,65 @@ def _end_of_run(keys: MutI64, start: int, end: int) -> int:
 
 
 @inline
-def _sort_block(keys: MutI64, counts: MutI64, start: int, stop: int, room: int, at: int) -> int:
-    """Moves the block down to `at`. A key's place is the number of lesser keys, so equal keys meet.
+def _distribute(keys: MutI64, counts: MutI64, start: int, stop: int, room: int, bins: Any) -> None:
+    """Copies the pairs to `room` by a counting sort, on a bin or two for each pair.
 
-    That takes quadratic time, but it has no branch to mispredict, and one instruction compares many keys.
+    The bins leave out the gap round zero, which among the keys of floats is nearly all of the range.
     """
-    if _end_of_run(keys, start, stop) < stop:
-        for i in range(room, room + stop - start):
-            counts[u64(i)] = 0
-        for i in range(start, stop):
-            key, place = keys[u64(i)], room
-            for other in range(start, stop):
-                place += keys[u64(other)] < key
-            keys[u64(place)] = key
-            counts[u64(place)] += counts[u64(i)]
-        start, stop = room, room + stop - start
-    elif at == start:
-        return stop
+    least, greatest, nearest = _MOST_KEY, -_MOST_KEY, _MOST_KEY
     for i in range(start, stop):
-        keys[u64(at)], counts[u64(at)] = keys[u64(i)], counts[u64(i)]
-        at += counts[u64(i)] != 0
-    return at
+        key = keys[u64(i)]
+        least, greatest, nearest = min(least, key), max(greatest, key), min(nearest, abs(key) - 1 & _MOST_KEY)
+    span = max(max(greatest, -least) - nearest, 1)
+    shift = max(signed(leading_zeros(stop - start)) - signed(leading_zeros(span)), 0)
+    first = _bin_of(least, nearest, shift)
+    used = _bin_of(greatest, nearest, shift) - first + 1
+    for i in range(used):
+        bins[i] = 0
+    for i in range(start, stop):
+        bins[u64(_bin_of(keys[u64(i)], nearest, shift) - first)] += 1
+    place = room
+    for i in range(used):
+        bins[i], place = place, place + bins[i]
+    for i in range(start, stop):
+        own = u64(_bin_of(keys[u64(i)], nearest, shift) - first)
+        place = bins[own]
+        keys[u64(place)], counts[u64(place)], bins[own] = keys[u64(i)], counts[u64(i)], place + 1
+
+
+@inline
+def _bin_of(key: int, nearest: int, shift: int) -> int:
+    sign: int = signed(key > 0) - signed(key < 0)
+    return sign * ((abs(key) - 1 - nearest >> shift) + 1)
+
+
+@inline
+def _insert_each(keys: MutI64, counts: MutI64, source: int, size: int, start: int) -> tuple[int, int]:
+    """Moves the pairs from `source` to `start` by insertion sort. Returns their end and the number of runs.
+
+    After a pair that had far to move, a new run begins, so that crowded bins cannot take quadratic time.
+    """
+    floor, runs = start, 1
+    for i in range(size):
+        key, count, at = keys[u64(source + i)], counts[u64(source + i)], start + i
+        while at > floor and keys[u64(at - 1)] > key:
+            keys[u64(at)], counts[u64(at)] = keys[u64(at - 1)], counts[u64(at - 1)]
+            at -= 1
+        keys[u64(at)], counts[u64(at)] = key, count
+        if start + i - at > _MOST_MOVES:
+            floor, runs = start + i + 1, runs + 1
+    return join_equal(keys, counts, start, start + size), runs
+
+
+@inline
+def join_equal(keys: MutI64, counts: MutI64, start: int, stop: int) -> int:
+    """Makes one pair of neighbours with equal keys, and returns the new end."""
+    last, previous, count = start, keys[u64(start)], 0
+    for i in range(start, stop):
+        key = keys[u64(i)]
+        last, count = last + (key != previous), count * (key == previous) + counts[u64(i)]
+        keys[u64(last)], counts[u64(last)], previous = key, count, key
+    return last + 1
 
 
 @inline

@@ -10,8 +10,10 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
+from beamsketch._values.convert import to_values
 from beamsketch.sketches import Max, Min, byte_format, from_bytes
-from beamsketch.sketches.table import table_from_stored
+from beamsketch.sketches.base import UNWEIGHTED
+from beamsketch.sketches.table import state_builder, table_from_stored
 from tests.sketches.tables import assert_same, sketches_of, table_of
 
 NUMBERS = [
@@ -99,6 +101,22 @@ def test_arrow_columns_and_zero_weights():
     sketch = Max()
     sketch.update(pa.array(["b", None, "z", "a"]).dictionary_encode(), [1, 1, 0, 1])
     assert (sketch.estimate().value, sketch.nulls) == ("b", 1)
+
+
+@pytest.mark.parametrize(
+    "kinds", [["f8", "f8"], [(38, 2), (38, 2)], [(38, 2), (38, 3)], [(38, 30), (9, 2)], ["f8", (9, 2)]]
+)
+def test_batches_of_floats_and_decimals(kinds):
+    batches = [["-0.25", None, "1.10", "7", "-0"], ["-0.30", "1.09", None, "6.5", "-1"]]
+    builder, rows = state_builder(Max()), []
+    for texts, kind in zip(batches, kinds, strict=True):
+        column = pa.array(texts).cast(pa.float64() if kind == "f8" else pa.decimal128(*kind))
+        builder.add(to_values(column), UNWEIGHTED)
+        rows += column.to_pylist()
+    groups = [[0, 5], [1, 7], [2, 6], [3, 8], [4, 9]]
+    table = builder.build(np.ravel(groups), np.arange(0, 11, 2))
+    assert_same(table, sketches_of(Max(), [[rows[row] for row in group] for group in groups]))
+    np.testing.assert_array_equal(table.answers().value, [-0.25, np.nan, 1.1, 7, 0])
 
 
 def test_tuples_are_refused():

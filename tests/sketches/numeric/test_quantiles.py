@@ -19,6 +19,7 @@ SHAPES = {
     "both signs": lambda rng, size: 10 ** rng.uniform(-3, 6, size) * rng.choice([-1, 0, 1], size),
     "latitudes": lambda rng, size: rng.uniform(40.5, 40.9, size),
     "whole": lambda rng, size: np.floor(rng.lognormal(5, 4, size)),
+    "crowded": lambda rng, size: np.where(rng.random(size) < 0.02, 1e-300, rng.uniform(1, 1.001, size)),
     "ascending": lambda rng, size: np.sort(rng.normal(0, 1, size)),
     "any bits": lambda rng, size: np.nan_to_num(
         rng.integers(-(2**63), 2**63, size).view(float), posinf=np.inf

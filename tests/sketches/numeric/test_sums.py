@@ -129,3 +129,13 @@ def test_what_is_no_number_is_refused_by_name(bad):
         with pytest.raises(TypeError, match="is not a number"):
             attempt()
     assert sketch.count == 0
+
+
+def test_decimals_added_one_by_one_and_one_that_is_too_long():
+    sketch = Sum()
+    sketch.add(Decimal("0.1"))
+    for too_long in ("1e4000", "0." + "1" * 4001):
+        with pytest.raises(ValueError, match="more than 4000"):
+            sketch.add(Decimal(too_long))
+    sketch.add(Decimal("0.2"))
+    assert sketch.estimate().value == Decimal("0.3")
