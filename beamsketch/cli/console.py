@@ -11,6 +11,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
+from beamsketch._engine.unproven import unproven_notes
 from beamsketch._errors import printable
 from beamsketch._kernels import jit
 from beamsketch._rows.reject_limit import commonest
@@ -141,4 +142,5 @@ def closing_summary(counters: Mapping[str, int], invocation: Invocation, rejects
     )
     # Where many rows are rejected, a warning gives the reasons.
     reasons = {} if has_many_rejects(counters) else reasons_in(counters)
-    return "; ".join(parts) + (f". {commonest(reasons)}" if reasons else "")
+    summary = "; ".join(parts) + (f". {commonest(reasons)}" if reasons else "")
+    return "\n".join([summary, *unproven_notes(counters)])
