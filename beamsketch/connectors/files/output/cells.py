@@ -7,7 +7,7 @@ value, and that path defines the text that the others must give.
 import binascii
 import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from beamsketch._engine.clock import format_time
 from beamsketch._engine.results import as_text
-from beamsketch._values.arrow import from_arrow, numbers
+from beamsketch._values.arrow import from_arrow, numbers, validity
 
 _types = pa.types
 _FIRST_SECOND, _END_SECOND = -62_135_596_800, 253_402_300_800
@@ -109,6 +109,21 @@ def with_rare_cells(
     if not mask.true_count:
         return text
     return pc.replace_with_mask(text, mask, format_distinct(column.filter(mask), format_value))
+
+
+def differs_from_row_before(columns: Sequence[pa.Array], size: int) -> NDArray[np.bool_]:
+    differs: NDArray[np.bool_] = np.arange(size) == 0
+    for column in columns:
+        if column.null_count < size and size > 1:
+            column = column.storage if isinstance(column, pa.ExtensionArray) else column
+            valid = is_valid(column)
+            unequal = pc.not_equal(column[1:], column[:-1]).fill_null(False).cast(pa.uint8())
+            differs[1:] |= numbers(unequal).view(np.bool_) | (valid[1:] != valid[:-1])
+    return differs
+
+
+def is_valid(column: pa.Array) -> NDArray[np.bool_]:
+    return validity(column) if column.null_count else np.ones(len(column), np.bool_)
 
 
 def is_uuid(kind: pa.DataType) -> bool:

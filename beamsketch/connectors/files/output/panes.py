@@ -17,7 +17,7 @@ from beamsketch._engine.batch_marks import Replacement
 from beamsketch._engine.clock import format_time
 from beamsketch._engine.description import Description, encoded_description
 from beamsketch._values.arrow import numbers
-from beamsketch.connectors.files.output.cells import bytes_of
+from beamsketch.connectors.files.output.cells import bytes_of, differs_from_row_before
 from beamsketch.connectors.files.output.columns import (
     WINDOW_NAMES,
     checked_batch,
@@ -123,6 +123,8 @@ def _split_by_pane(batch: pa.RecordBatch, order: Any) -> list[Any]:
     """The positions in `order`, apart for each window and pane number. Keys can be at different panes."""
     names = [name for name in (*WINDOW_NAMES, "pane") if name in batch.schema.names]
     columns = np.array([numbers(batch[name].cast(pa.int64()).fill_null(0))[order] for name in names])
+    if (columns == columns[:, :1]).all():
+        return [order]
     by_pane = np.lexsort(columns[::-1])
     return np.split(order[by_pane], np.flatnonzero(np.diff(columns[:, by_pane]).any(axis=0)) + 1)
 
@@ -134,11 +136,11 @@ def _pane_suffix(pieces: list[pa.RecordBatch]) -> str:
     number = first["pane"][0].as_py() if "pane" in first.schema.names else None
     keys = []
     for piece in pieces:
-        cells = [part for name in key_names(piece.schema) for part in (json_cells(piece[name]), ",")]
-        keys.append(join_cells([*cells, "\n"], piece.num_rows))
-    return _suffix(
-        [time for time in times if time is not None], number or 0, [pa.concat_arrays(keys).unique()]
-    )
+        columns = [piece[name] for name in key_names(piece.schema)]
+        firsts = np.flatnonzero(differs_from_row_before(columns, piece.num_rows))
+        cells = [part for column in columns for part in (json_cells(column.take(firsts)), ",")]
+        keys.append(join_cells([*cells, "\n"], len(firsts)))
+    return _suffix([time for time in times if time is not None], number or 0, keys)
 
 
 def _suffix(edges: list[int], number: int, keys: list[pa.Array]) -> str:

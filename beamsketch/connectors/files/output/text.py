@@ -139,16 +139,30 @@ def unguarded(cell: str) -> str:
 def _escaped_columns(
     batch: pa.RecordBatch, escape: Callable[[pa.Array], pa.Array], null: str, *, as_they_are: list[str]
 ) -> Iterator[str | pa.Array]:
+    """A `str` stands for a column that has it in every row, as a pane's window and timing do."""
+
+    def shown(rows: pa.RecordBatch, name: str) -> pa.Array:
+        cells = column_cells(rows, name)
+        text = cells.text if name in as_they_are else cells.escaped(escape)
+        return text.fill_null(null) if text.null_count else text
+
+    last_answers: tuple[pa.Array, pa.Array] | None = None
     for name, column in zip(batch.schema.names, batch.columns, strict=True):
-        if column.null_count == len(column) and not has_digits(batch, name):
+        if has_digits(batch, name):
+            yield shown(batch, name)
+        elif column.null_count == len(column):
             yield null
         elif pa.types.is_dictionary(column.type):
-            cells = to_cells(column.dictionary).escaped(escape)
-            yield cells[0].as_py() if len(cells) == 1 else cells.take(column.indices)
+            labels = to_cells(column.dictionary).escaped(escape)
+            yield labels[0].as_py() if len(labels) == 1 else labels.take(column.indices)
+        elif column[1:].equals(column[:-1]):
+            yield shown(batch[:1], name)[0].as_py()
+        elif holds_answers(batch.schema, name):
+            if last_answers is None or not column.equals(last_answers[0]):  # Bounds often equal the estimate.
+                last_answers = column, shown(batch, name)
+            yield last_answers[1]
         else:
-            shown = column_cells(batch, name)
-            cells = shown.text if name in as_they_are else shown.escaped(escape)
-            yield cells.fill_null(null) if cells.null_count else cells
+            yield shown(batch, name)
 
 
 def _json_strings(text: pa.Array) -> pa.Array:

@@ -2,13 +2,12 @@
 
 import contextlib
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Literal, TypeAlias
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import NDArray
 
 from beamsketch._engine.answer_names import (
     BOUNDS,
@@ -22,9 +21,10 @@ from beamsketch._engine.description import Description
 from beamsketch._engine.key_types import to_arrow
 from beamsketch._errors import DataError
 from beamsketch._kernels.jit import I64
-from beamsketch._values.arrow import numbers, validity
+from beamsketch._values.arrow import numbers
 from beamsketch._values.column import offsets_of
 from beamsketch.connectors.files.output.aligned import readable_numbers
+from beamsketch.connectors.files.output.cells import differs_from_row_before, is_valid
 from beamsketch.connectors.files.output.columns import (
     BOUND_OF_KEY,
     JSON_KEY,
@@ -115,7 +115,7 @@ class Widener:
 
     def widen(self, batch: pa.RecordBatch) -> pa.RecordBatch:
         head = [*WINDOW_NAMES, *self._keys]
-        is_first = _differs_from_row_before([batch[name] for name in head], batch.num_rows)
+        is_first = differs_from_row_before([batch[name] for name in head], batch.num_rows)
         firsts, owners = np.flatnonzero(is_first), np.cumsum(is_first) - 1
         picks = to_arrow(firsts, pa.int64())
         columns = [(batch.schema.field(name), batch[name].take(picks)) for name in head]
@@ -149,7 +149,7 @@ class Widener:
             return
         is_listed = np.zeros(len(own), np.bool_)
         if has_total(empty):
-            is_listed = _is_valid(_take(batch["item"], own))
+            is_listed = is_valid(_take(batch["item"], own))
             own = np.where(is_listed, -1, own)
         for source, suffix in (("estimate", ""), *((end, f"_{end}") for end in BOUNDS)):
             column = _take(batch[source], own)
@@ -175,7 +175,7 @@ class Widener:
         return pa.field(name, column.type), column
 
     def _list(self, batch: pa.RecordBatch, name: str, rows: I64, bounds: I64) -> tuple[pa.Field, pa.Array]:
-        has_item = _is_valid(_take(batch["item"], rows))
+        has_item = is_valid(_take(batch["item"], rows))
         listed, offsets = (
             rows[has_item],
             to_arrow(offsets_of(has_item.astype(np.int64))[bounds].astype(np.int32), pa.int32()),
@@ -219,21 +219,6 @@ def _type_spelt_by(items: pa.Array) -> str:
             items.cast(_VALUE_TYPES[name])
             return name
     return "text"
-
-
-def _differs_from_row_before(columns: Sequence[pa.Array], size: int) -> NDArray[np.bool_]:
-    differs: NDArray[np.bool_] = np.arange(size) == 0
-    for column in columns:
-        if column.null_count < size and size > 1:
-            column = column.storage if isinstance(column, pa.ExtensionArray) else column
-            is_valid = _is_valid(column)
-            unequal = pc.not_equal(column[1:], column[:-1]).fill_null(False).cast(pa.uint8())
-            differs[1:] |= numbers(unequal).view(np.bool_) | (is_valid[1:] != is_valid[:-1])
-    return differs
-
-
-def _is_valid(column: pa.Array) -> NDArray[np.bool_]:
-    return validity(column) if column.null_count else np.ones(len(column), np.bool_)
 
 
 def _take(column: pa.Array, rows: I64) -> pa.Array:
