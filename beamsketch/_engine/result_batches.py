@@ -32,6 +32,7 @@ from beamsketch._engine.states import GroupStates, MetricName, naming
 from beamsketch._kernels.jit import I64
 from beamsketch._values.column import offsets_of
 from beamsketch.sketches.decimal_weights import answers_of
+from beamsketch.sketches.other_systems.exports import exported
 from beamsketch.sketches.table import Answers, StateTable
 
 Timing: TypeAlias = Literal["early", "on_time", "late"]
@@ -286,4 +287,4 @@ def _metric_names(metric: MetricName, size: int) -> Columns:
 
 
 def _stored(table: StateTable, content: Content) -> pa.Array | None:
-    return table.to_stored() if content == "sketches" else table.to_datasketches()
+    return table.to_stored() if content == "sketches" else exported(table, content)

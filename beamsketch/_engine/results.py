@@ -26,6 +26,7 @@ COLUMNS_AFTER_KEYS: dict[str, dict[str, type]] = {
     "results": RESULT_COLUMNS,
     "sketches": SKETCH_COLUMNS,
     "datasketches": {"metric": str, "column": str, "pane": int, "hll": bytes},
+    "bigquery": {"metric": str, "column": str, "pane": int, "hll": bytes},
 }
 """A row has the window's two columns, then the keys, then these."""
 RESERVED = frozenset((*WINDOW_COLUMNS, *RESULT_COLUMNS, *SKETCH_COLUMNS))

@@ -53,6 +53,7 @@ def read_answers(stored: bytes, description: Description) -> WindowAnswers:
             items=items,
             verdicts=None if verdicts is None else text_array(verdicts),
             digits=digits_from_json(header["digits"][at]),
+            unproven=dict(header["unproven"][at]),
             **{name: arrays[f"{name}{at}"] for name in ("states", *NUMBER_FIELDS)},
         )
     groups = Groups(keys, arrays["starts"], arrays["ends"])
@@ -68,6 +69,7 @@ def _write(answers: WindowAnswers) -> bytes:
     header = {
         "version": _VERSION,
         "not_boolean": sorted(answers.keys.not_boolean),
+        "unproven": [list(each.unproven.items()) for each in by_metric],
         "has_windows": answers.keys.has_windows,
         "digits": [digits_to_json(own.digits) for own in by_metric],
     }

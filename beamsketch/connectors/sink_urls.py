@@ -23,6 +23,11 @@ def require_file(path: str) -> str:
     return path
 
 
+def require_destination(path: str, content: str) -> str:
+    """For anything but results. Only the sketches that are exported for BigQuery may go to a table, there."""
+    return path if content == "bigquery" and path.startswith("bigquery://") else require_file(path)
+
+
 def service_sink(
     url: str,
     table: str | None,

@@ -21,7 +21,7 @@ from beamsketch.connectors.files.output.staging import StagedFile, check_remote
 from beamsketch.connectors.files.output.writers import staging
 from beamsketch.connectors.files.storage import is_remote
 from beamsketch.connectors.services import ServiceSink
-from beamsketch.connectors.sink_urls import is_service, require_file, service_sink
+from beamsketch.connectors.sink_urls import is_service, require_destination, service_sink
 
 Destination: TypeAlias = FileTarget | StagedFile | StagedFolder | ServiceSink
 """A target is published by the pipeline itself. What is staged is left to whoever began it."""
@@ -59,7 +59,7 @@ class WriteResults(beam.PTransform):
     def expand(self, batches: Any) -> Any:
         content = getattr(batches, "beamsketch_content", None)
         if content not in (None, "results"):
-            require_file(self._path)
+            require_destination(self._path, content)
         destination = self._service or file_target(self._path, self._format, content, wide=self._wide)
         return WriteToDestinations([destination], content).expand(batches)
 
@@ -98,7 +98,7 @@ class WriteToDestinations(beam.PTransform):
             in_order = batches | "WritePanes" >> write.with_output_types(Any)
         else:
             in_order = self._write_bounded(batches, description, others, bool(services))
-        schema = description and empty_batch("results", description).schema
+        schema = description and empty_batch(self._content or "results", description).schema
         for number, service in enumerate(services, 1):
             sent = in_order | f"Sink{number}" >> service.writer(schema, may_connect=may_connect)
             if isinstance(sent, beam.PCollection):

@@ -15,6 +15,7 @@ from beamsketch._errors import UsageError
 from beamsketch.transforms.arrow_batches import ArrowBatch
 from beamsketch.transforms.beam_private import ParDoInto
 from beamsketch.transforms.schemas import row_type, to_beam_row
+from beamsketch.transforms.unproven import count_unproven
 from beamsketch.transforms.windowing import interval
 
 Output: TypeAlias = Literal["rows", "arrow"]
@@ -64,6 +65,16 @@ def description_of(batches: Any) -> Description | None:
     return description
 
 
+def _answered(windows: WindowStates | WindowAnswers, content: Content) -> WindowStates | WindowAnswers:
+    """For results, the answers, whose unproven lists are counted on the way."""
+    if content != "results":
+        return windows
+    answered = windows.answers() if isinstance(windows, WindowStates) else windows
+    for metric, answers in answered.by_metric.items():
+        count_unproven(metric, answers)
+    return answered
+
+
 class _ToBatches(beam.DoFn):
     def __init__(self, content: Content) -> None:
         self._content = content
@@ -71,7 +82,7 @@ class _ToBatches(beam.DoFn):
 
     def process(self, windows: WindowStates | WindowAnswers) -> Iterator[Any]:
         self._metadata = self._metadata or windows.description.to_schema_metadata(self._content)
-        return windows.to_batches(self._content, self._metadata)
+        return _answered(windows, self._content).to_batches(self._content, self._metadata)
 
 
 class _ToRows(beam.DoFn):
@@ -88,7 +99,7 @@ class _ToRows(beam.DoFn):
         ]
         keys = (python_keys(key, is_boolean=at not in not_boolean) for at, key in enumerate(groups.keys))
         heads = list(zip(*edges, *keys, strict=True))
-        for owners, columns, _ in windows.metric_columns(self._content):
+        for owners, columns, _ in _answered(windows, self._content).metric_columns(self._content):
             tails = zip(*(column.to_pylist() for column in columns.values()), strict=True)
             for group, tail in zip(
                 range(len(heads)) if owners is None else owners.tolist(), tails, strict=True

@@ -11,7 +11,6 @@ from apache_beam.transforms.window import SlidingWindows
 
 from beamsketch._engine.description import FIELDS_AFTER_KEYS, Content, Description
 from beamsketch._engine.findings import Findings
-from beamsketch._engine.metrics import require_exportable
 from beamsketch._engine.regroup import Regrouper, SketchRows, tables_by_metric
 from beamsketch._engine.result_batches import answer_columns, take_rows, to_batch
 from beamsketch._engine.result_choice import ResultChoice
@@ -21,6 +20,7 @@ from beamsketch._engine.summary import parse_keys
 from beamsketch._engine.windows import Given, Periodic, Sessions, Windows, slides, sliding_signature
 from beamsketch._errors import DataError, UsageError
 from beamsketch.sketches.decimal_weights import answers_of
+from beamsketch.sketches.other_systems.exports import require_exportable
 from beamsketch.sketches.table import table_from_stored
 from beamsketch.transforms.arrow_batches import ArrowBatch
 from beamsketch.transforms.beam_private import schema_fields
@@ -31,6 +31,7 @@ from beamsketch.transforms.present import RowForm, checked_output, described, de
 from beamsketch.transforms.schemas import key_fields, key_types, row_type, to_beam_row
 from beamsketch.transforms.shuffle import Carrier, MergePartials, Partial, in_global_window
 from beamsketch.transforms.sketch_rows import as_mapping, from_arrow, from_records, window_of
+from beamsketch.transforms.unproven import count_unproven
 from beamsketch.transforms.windowing import CalendarWindows, into_global_window, read_windows, to_window_fn
 
 _RECORDS_AT_ONCE = 4096
@@ -42,8 +43,8 @@ class MergeSketches(beam.PTransform):
 
     The arguments are as in `Summarize`. Without `window` or `by`, that dimension is merged away. The stored
     windows must nest in the new ones. The input must be bounded, and must not count a row of data twice,
-    which sketches alone do not show. With `export_datasketches` it gives a dict of "sketches" and
-    "datasketches".
+    which sketches alone do not show. With `export_datasketches` or `export_bigquery` it gives a dict of
+    "sketches", and "datasketches" or "bigquery".
     """
 
     def __init__(
@@ -55,12 +56,14 @@ class MergeSketches(beam.PTransform):
         timezone: str = "UTC",
         output: str = "rows",
         export_datasketches: bool = False,
+        export_bigquery: bool = False,
     ) -> None:
         super().__init__()
         self._by = parse_keys(by)
         self._windows = read_windows(window, every, None, timezone)
         self._output = checked_output(output)
-        self._exports = export_datasketches
+        asked: dict[Content, bool] = {"datasketches": export_datasketches, "bigquery": export_bigquery}
+        self._exports = [content for content, given in asked.items() if given]
         if isinstance(self._windows, Sessions):
             raise UsageError("stored sketches cannot be merged into sessions")
         self._choice: ResultChoice | None = None
@@ -83,14 +86,14 @@ class MergeSketches(beam.PTransform):
             sliding=sliding_signature(self._windows),
             sessions=False,
         )
-        if self._exports and description.metrics:
-            require_exportable(description.metrics.values())
+        for system in self._exports if description.metrics else ():
+            require_exportable(description.metrics.values(), system)
         states = _merged(stored, description, windows, together=self._choice is not None)
         fields = key_fields(self._by)
         form = RowForm(
             dict(zip(fields, key_types(stored, fields, {}), strict=True)), to_window_fn(self._windows)
         )
-        contents: list[Content] = ["sketches", "datasketches"] if self._exports else ["sketches"]
+        contents: list[Content] = ["sketches", *self._exports]
         outputs = {
             name: present(states, name, description, form if self._output == "rows" else None)
             for name in contents
@@ -256,6 +259,7 @@ def _estimates(element: Any) -> Iterator[Any]:
     head = (*window_of(row), *(row[name] for name in keys), row["metric"], row["column"])
     names = [*WINDOW_COLUMNS, *key_fields(keys), *RESULT_COLUMNS]
     answers = answers_of(table_from_stored(pa.array([row["sketch"]], pa.binary())))
+    count_unproven((row["metric"], row["column"]), answers)
     columns = answer_columns(answers, pa.array([row.get("pane")] * len(answers.states), pa.int64()), None)
     for tail in zip(*(column.to_pylist() for column in columns.values()), strict=True):
         yield to_beam_row((*head, *tail), names)
@@ -275,6 +279,7 @@ def _estimate_batch(batch: pa.RecordBatch) -> Iterator[pa.RecordBatch]:
     for metric, rows, table in tables_by_metric(stored):
         with naming(metric):
             answers = answers_of(table)
+        count_unproven(metric, answers)
         owners = np.take(rows, answers.states)
         leading = {name: take_rows(column, owners) for name, column in head.items()}
         yield to_batch(

@@ -155,6 +155,11 @@ function show(key) {
     const windows = [...groupBy(rows, (row) => `${row.start} ${row.end}`).values()];
     const exact = rows.filter((row) => row.exact).length;
     const facts = [exact === rows.length ? "Every answer is exact." : `${number(exact)} of ${number(rows.length)} answers are exact.`];
+    const open = windows.filter((some) => some.some((row) => row.verdict === "unknown")).length;
+    if (open) {
+      const where = windows.length > 1 ? ` in ${number(open)} of ${number(windows.length)} windows` : "";
+      facts.push(`The result is not proven${where}: a verdict is unknown. A larger capacity or --verify can settle it.`);
+    }
     if (series.step > 1) facts.push(`One window in ${number(series.step)} is drawn, of ${number(series.windows)}.`);
     add(section, "p", facts.join(" "));
     if (windows.length > 1) plots.push(drawChart(section, windows.map(charted)));

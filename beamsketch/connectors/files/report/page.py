@@ -5,6 +5,7 @@ import re
 from collections.abc import Mapping, Sequence
 from importlib import resources
 
+from beamsketch._engine.unproven import unproven_notes
 from beamsketch._errors import needing_extra
 from beamsketch.connectors.files.report.reading import read_results
 from beamsketch.connectors.files.report.selection import select
@@ -21,6 +22,7 @@ def make_report(paths: Sequence[str], counters: Mapping[str, int]) -> str:
 
     table, key_names = read_results(paths)
     content = select(table, key_names, paths)
+    content["notes"] += unproven_notes(counters)
     if "rows_read" in counters:
         content["rows"] = {name: counters.get(f"rows_{name}", 0) for name in ("read", "used", "rejected")}
     files = resources.files(__package__)
