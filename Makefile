@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # The tests of S3 and Cloud Storage run there too, since those clients would slow every import of Beam in $(VENV).
 WORKERS := .venv-workers
 
-.PHONY: demo demo-stream test test-streaming test-install fuzz lint bench
+.PHONY: demo demo-stream test test-streaming test-spark test-install fuzz lint bench
 
 demo: $(VENV)/.runs
 	$(BIN)/beamsketch run --config configs/flights.yaml --quiet
@@ -13,7 +13,7 @@ demo: $(VENV)/.runs
 	@echo "The report, day by day, is out/flights.html"
 
 test: $(VENV)/.tests
-	$(BIN)/pytest -q -n auto --dist loadfile --ignore tests/streaming --ignore tests/object_stores
+	$(BIN)/pytest -q -n auto --dist loadfile --ignore tests/streaming --ignore tests/spark --ignore tests/object_stores
 	@# Kernels check no bounds unless asked to.
 	NUMBA_BOUNDSCHECK=1 \
 		$(BIN)/pytest -q -n auto --dist loadfile tests/_kernels tests/_values tests/sketches tests/_engine tests/_rows tests/connectors/files
@@ -39,6 +39,12 @@ test-streaming: $(VENV)/.tests
 	$(WORKERS)/bin/python -m pip install --quiet --no-deps --force-reinstall $(WORKERS)/wheel/*.whl
 	$(BIN)/pytest -q tests/streaming
 	$(WORKERS)/bin/python -m pytest -q tests/object_stores
+
+# Exchanges sketches with a real Spark, in local mode. It needs a JDK, and downloads about 450 MB.
+test-spark: $(VENV)/.tests
+	test -d .venv-spark || $(PYTHON) -m venv .venv-spark
+	.venv-spark/bin/python -m pip install --quiet --no-compile 'pyspark>=4.3'
+	$(BIN)/pytest -q tests/spark
 
 # Installs into new environments outside the checkout. FROM=git installs the last commit; PYTHON= picks the version.
 test-install: $(VENV)/.tests
