@@ -70,7 +70,7 @@ def interface():
         yield from (f"job file: {section.lower()}.{key}" for key in about["properties"])
     for metric in schema["properties"]["metrics"]["anyOf"][0]["oneOf"]:
         yield f"job file: kind {metric['properties']['kind']['const']}"
-    for content in ("results", "sketches", "datasketches"):
+    for content in ("results", "sketches", "datasketches", "bigquery"):
         yield f"columns of {content}: {' '.join(schema_of(content, ['KEY']).names)}"
     yield f"columns of rejects: {' '.join(schema_of('rejects').names)}"
 

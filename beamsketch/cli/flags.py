@@ -165,7 +165,12 @@ output_flags = _all_of(
         click.option(
             "--export-datasketches",
             metavar="PATH",
-            help="Write the distinct counts as Apache DataSketches HLL bytes.",
+            help="Write distinct metrics as Apache DataSketches HLL, and set metrics as Theta.",
+        ),
+        click.option(
+            "--export-bigquery",
+            metavar="PATH",
+            help="Write hll_count metrics as BigQuery's sketches, to a file or a bigquery:// table.",
         ),
         result_flags,
     ]
@@ -208,5 +213,6 @@ def outputs_of(
         "sinks": sinks,
         **{name: flags.get(name) for name in ("order_by", "ascending", "limit", "having")},
         "beam_options": [*(earlier if isinstance(earlier, list) else [earlier]), *invocation.beam_options],
-        **{name: flags.get(name) for name in ("save_sketches", "export_datasketches", "runner")},
+        **{name: flags.get(name) for name in ("save_sketches", "export_datasketches", "export_bigquery")},
+        "runner": flags["runner"],
     }

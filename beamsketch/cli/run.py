@@ -82,7 +82,8 @@ def run(invocation: Invocation, /, **flags: Any) -> None:
     # Beam takes seconds to import, so everything that can be checked without it comes first.
     with watching(flags["quiet"], progress=not is_live) as watch:
         is_local = not (is_live or job.runner or job.beam_options)
-        load_beam(needs_google_cloud=not is_local or any("://" in sink.path for sink in job.sinks))
+        written = [*(sink.path for sink in job.sinks), job.export_bigquery or ""]
+        load_beam(needs_google_cloud=not is_local or any("://" in path for path in written))
         if is_live:
             from beamsketch.pipelines.stream import run_stream
 

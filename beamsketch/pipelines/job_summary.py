@@ -33,6 +33,7 @@ def summarize(job: Job) -> Summarize:
         max_rejects=_max_rejects(job),
         save_sketches=job.save_sketches is not None,
         export_datasketches=job.export_datasketches is not None,
+        export_bigquery=job.export_bigquery is not None,
         early=job.window.early,
         lateness=job.window.lateness,
         max_delay=dt.timedelta(microseconds=schedule.delay),

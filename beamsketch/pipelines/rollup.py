@@ -57,6 +57,7 @@ def run_rollup(
                 timezone=job.timezone,
                 output="arrow",
                 export_datasketches=job.export_datasketches is not None,
+                export_bigquery=job.export_bigquery is not None,
             )._choosing(job.result_choice())
         )
         outputs: dict[Content, Any] = merged if isinstance(merged, dict) else {"sketches": merged}

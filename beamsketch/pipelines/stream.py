@@ -53,7 +53,8 @@ def _refuse_reading_back(job: Job) -> None:
     def resolved(path: str) -> str:
         return path if is_remote(path) else os.path.realpath(path)
 
-    written = [*(sink.path for sink in job.sinks), job.save_sketches, job.export_datasketches, job.rejects]
+    exports = job.export_datasketches, job.export_bigquery
+    written = [*(sink.path for sink in job.sinks), job.save_sketches, *exports, job.rejects]
     for followed in job.source.path:
         pattern = resolved(followed).rstrip("/")
         for path in filter(None, written):

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import apache_beam as beam
 
 from beamsketch._engine.description import Content, Description
-from beamsketch._engine.metrics import parse_metrics, require_exportable
+from beamsketch._engine.metrics import parse_metrics
 from beamsketch._engine.result_choice import ResultChoice
 from beamsketch._engine.schedule import SECOND, Schedule, optional_micros
 from beamsketch._engine.summary import Summary, parse_keys
@@ -17,6 +17,7 @@ from beamsketch._errors import UsageError
 from beamsketch._rows.reject_limit import RejectLimit
 from beamsketch._rows.selection import parse_selection
 from beamsketch._rows.times import SMALL_ARE_SECONDS, checked_format
+from beamsketch.sketches.other_systems.exports import require_exportable
 from beamsketch.transforms.arrow_batches import ArrowBatch
 from beamsketch.transforms.choose import ChooseResults
 from beamsketch.transforms.input_checks import InputChecks
@@ -65,6 +66,7 @@ class _FromRows(beam.PTransform):
         rejects: bool = False,
         save_sketches: bool = False,
         export_datasketches: bool = False,
+        export_bigquery: bool = False,
         early: Any = None,
         lateness: Any = None,
         max_delay: Any = None,
@@ -105,14 +107,16 @@ class _FromRows(beam.PTransform):
         asked: dict[Content, bool] = {
             "sketches": save_sketches,
             "datasketches": export_datasketches,
+            "bigquery": export_bigquery,
             "rejects": rejects,
         }
         for content, given in asked.items():
             if not isinstance(given, bool):
                 raise UsageError(f"ask for {content} with True, not {given!r}, and give them to WriteResults")
         self._further = [content for content, given in asked.items() if given]
-        if export_datasketches:
-            require_exportable(metric.empty for metric in self._summary.metrics)
+        for system in ("datasketches", "bigquery"):
+            if system in self._further:
+                require_exportable((metric.empty for metric in self._summary.metrics), system)
         if verify and self._content != "results":
             raise UsageError("`verify` makes results exact, and leaves sketches as they are: use Summarize")
         self._lateness = optional_micros(lateness, "lateness")
@@ -268,7 +272,8 @@ class Summarize(_FromRows):
     With any of these, it gives a dict with "results" and the further outputs:
         rejects: go on past bad rows, and give them as Arrow batches under "rejects".
         save_sketches: give what `BuildSketches` would, under "sketches".
-        export_datasketches: give the distinct counts as DataSketches HLL, under "datasketches".
+        export_datasketches: give `distinct` and `set` metrics as DataSketches bytes, under "datasketches".
+        export_bigquery: give `hll_count` metrics as BigQuery's sketches, under "bigquery".
 
     These apply to unbounded input only:
         early: how often open windows give running results. Without windows, every 10 seconds by default.

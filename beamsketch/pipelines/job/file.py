@@ -19,7 +19,7 @@ _Model = TypeVar("_Model", bound=BaseModel)
 _MOST_BYTES = 1 << 20  # Far more than any job needs: a larger file is probably data, given by mistake.
 _MOST_TABS = 200  # The file is parsed once more for each tab that is replaced.
 _BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
-_PATH_KEYS = ("rejects", "save_sketches", "export_datasketches")
+_PATH_KEYS = ("rejects", "save_sketches", "export_datasketches", "export_bigquery")
 
 
 class _Loader(yaml.SafeLoader):

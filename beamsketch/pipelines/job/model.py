@@ -131,7 +131,10 @@ class OutputSettings(Section):
         default=None, description="A Parquet file for the sketches, to roll up later."
     )
     export_datasketches: str | None = Field(
-        default=None, description="A file for the distinct counts as DataSketches HLL."
+        default=None, description="A file for distinct and set metrics, as DataSketches HLL and Theta."
+    )
+    export_bigquery: str | None = Field(
+        default=None, description="A file or a bigquery:// table for hll_count metrics, in BigQuery's format."
     )
     runner: str | None = None
     beam_options: OneOrMore[str] = Field(default=(), description="Passed to Beam, such as --parallelism=4.")
