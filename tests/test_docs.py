@@ -22,6 +22,7 @@ RUNNABLE = [
             "command-line",
             "stored-sketches",
             "sketches",
+            "frequent-items",
             "sampling",
             "sequential",
             "report",

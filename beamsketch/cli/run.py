@@ -47,7 +47,7 @@ from beamsketch.cli.process import load_beam
 @click.option("--columns", metavar="A,B", help="The names of the columns of a file with no header.")
 @click.option("--rejects", metavar="PATH", help="Write bad rows here and go on.")
 @click.option("--max-rejects", metavar="N|P%", help="Go on past bad rows, but fail beyond this many.")
-@click.option("--verify", is_flag=True, help="Read the data again to make top and majority counts exact.")
+@click.option("--verify", is_flag=True, help="Read the data again to prove top lists and majorities.")
 @click.option("--follow", is_flag=True, help="Stream: go on reading new files in a folder or glob.")
 @click.option("--start", metavar="WHERE", help="Stream: begin a Kafka topic at earliest, latest or a time.")
 @click.option("--readers", type=int, metavar="N", help="Stream: how many workers share a Kafka topic.")
