@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from beamsketch._errors import UsageError, suggest
@@ -51,6 +51,15 @@ def parse_metrics(descriptions: Iterable[Mapping[str, Any]]) -> tuple[Metric, ..
         if labels.count((name, column)) > 1:
             raise UsageError(f"two metrics are called {name!r} and read {column!r}: give one its own `name`")
     return metrics
+
+
+def with_weight_decimals(metrics: Iterable[Metric], weight: str | None, decimals: int) -> tuple[Metric, ...]:
+    if decimals and weight is None:
+        raise UsageError("--weight-decimals needs a column of weights: name it with --weight")
+    try:
+        return tuple(replace(each, empty=each.empty._with_weight_decimals(decimals)) for each in metrics)
+    except ValueError as error:
+        raise UsageError(str(error)) from error
 
 
 def require_exportable(empties: Iterable[Sketch[Any]]) -> None:

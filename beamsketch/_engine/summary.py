@@ -49,6 +49,7 @@ class Summary:
             time_format=time_format,
             timezone=timezone,
             weight=weight,
+            weight_decimals=self.metrics[0].empty._weight_decimals,
             refuses_deletions=None if refuser is None else refuser.name,
             deletions_advice="" if refuser is None else deletions_advice(refuser),
             types=dict(types),

@@ -25,6 +25,7 @@ class RowSpec:
     timezone: str = "UTC"
     """Places times that have no offset."""
     weight: str | None = None
+    weight_decimals: int = 0
     refuses_deletions: str | None = None
     """The name of a metric that cannot take a negative weight, if the job has one."""
     deletions_advice: str = ""
