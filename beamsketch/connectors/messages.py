@@ -59,9 +59,8 @@ class MessageParser:
         unread = with_fixed_encoding(found.faults, "a message must be sent in UTF-8")
         raw = RawBatch(len(texts), found.columns, locate, unread | empty | (faults or {}))
         has_free_fields = self.spec.reads_all_columns and self._is_json
-        return ParsedBatch.of(
-            raw, self.spec, SourceInfo(self.url, self.spec.decimal_mark, has_free_fields, self.is_command)
-        )
+        info = SourceInfo(self.url, self.spec.decimal_mark, has_free_fields, self.is_command, self._is_json)
+        return ParsedBatch.of(raw, self.spec, info)
 
     @property
     def _is_json(self) -> bool:
