@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from decimal import Decimal
 
-from beamsketch._rows.cells import shown
+from beamsketch._rows.cells import as_argument, shown
 
 NUMBER = re.compile(r"[+-]?(\d{1,40}\.?\d{0,40}|\.\d{1,40})([eE][+-]?\d{1,3})?", re.ASCII)
 _MOST_NUMBERS = 512
@@ -83,6 +83,10 @@ class Findings:
     spellings: dict[str, Spellings] = field(default_factory=dict)
     dates_only: str | None = None
     """The column of times, if it has held bare dates although the windows are shorter than a day."""
+    unordered: dict[str, str] = field(default_factory=dict)
+    """For each column of a `min` or `max` that has held text, an example."""
+    ordered: set[str] = field(default_factory=set)
+    """The columns of a `min` or `max` that have held numbers or times."""
     footers: dict[str, str] = field(default_factory=dict)
     """A warning for each file that seems to end in a total."""
 
@@ -97,6 +101,8 @@ class Findings:
             for column, spellings in part.spellings.items():
                 joined.spellings.setdefault(column, Spellings()).merge(spellings)
             joined.dates_only = joined.dates_only or part.dates_only
+            joined.unordered = part.unordered | joined.unordered
+            joined.ordered |= part.ordered
             joined.footers |= part.footers
         return joined
 
@@ -104,6 +110,13 @@ class Findings:
         for column, spellings in sorted(self.spellings.items()):
             if warning := spellings.warning(column):
                 yield warning
+        for column in sorted(self.ordered & self.unordered.keys()):
+            example = self.unordered[column]
+            yield (
+                f"column {column!r} holds text such as {shown(example)} among numbers or times, so its least "
+                f"and greatest are of different kinds. Give --null {as_argument(example)} if that is a missing "
+                f"value, or --type {shlex.quote(column)}=text to order all as text"
+            )
         if self.dates_only is not None:
             column = self.dates_only
             yield (

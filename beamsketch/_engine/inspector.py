@@ -36,6 +36,7 @@ class RowInspector:
         metrics = [metric for metric in summary.metrics if metric.empty._compares_values]
         metrics = [metric for metric in metrics if metric.input.reads == "values"]
         self._compared = {*summary.by, *(name for metric in metrics for name in metric.columns)}
+        self._ordered = [metric for metric in spec.inputs if metric.reads == "ordered"]
         self._needs_time_of_day = spec.time_of_day is None and _is_finer_than_days(summary.windows)
         self._footers = None if is_stream else FooterFinder(summary, spec, self.findings.footers)
 
@@ -48,10 +49,26 @@ class RowInspector:
             known |= types_in(checked.columns[name], values, known)
             if values.families == encoding.TEXTS and name not in self._spec.types:
                 _sample_spellings(values, findings.spellings.setdefault(name, Spellings()))
+        for metric in self._ordered:
+            self._note_kinds(metric.columns[0], checked.rows.values_of(metric))
         if self._needs_time_of_day and findings.dates_only is None and self._has_only_dates(checked):
             findings.dates_only = self._spec.time
         if self._footers is not None and checked.origin is not None:
             self._footers.inspect(checked, checked.origin)
+
+    def _note_kinds(self, column: str, values: Values) -> None:
+        """Families tell of the whole batch, so with text the rows that the metric takes are looked at."""
+        findings = self.findings
+        if not values.families & encoding.TEXTS:
+            if values.families and ((present := values.present()) is None or present.any()):
+                findings.ordered.add(column)
+            return
+        tags = values.entries.tags if values.picks is None else values.entries.tags[values.picks]
+        is_text = tags == encoding.TEXT
+        if np.count_nonzero(tags) > np.count_nonzero(is_text):
+            findings.ordered.add(column)
+        if column not in findings.unordered and is_text[row := int(is_text.argmax())]:
+            findings.unordered[column] = values.slice(row, row + 1).compact().decode()[0]
 
     def _has_only_dates(self, checked: CheckedRows) -> bool:
         times = checked.rows.times

@@ -134,7 +134,7 @@ class RowValidator:
                 given,
                 len(element),
                 spec,
-                self._conventions(spec),
+                Conventions.of(replace(spec, time=self._spec.time, time_of_day=self._spec.time_of_day)),
                 is_inferred=is_inferred,
                 wants_newest=self._wants_newest,
             )
@@ -167,11 +167,6 @@ class RowValidator:
             chosen.newest,
         )
 
-    def _conventions(self, spec: RowSpec) -> Conventions:
-        texts = frozenset(name for name, kind in spec.types.items() if kind == "text")
-        time = self._spec.time if spec.time_of_day is None else None
-        return Conventions(spec.timezone, spec.decimal_mark, time, spec.time_format, texts)
-
     def _spec_for(self, schema: pa.Schema, info: SourceInfo | None, origin: Origin | None) -> RowSpec:
         """The spec, with what the source knows about this batch."""
         spec = self._spec
@@ -184,7 +179,7 @@ class RowValidator:
             return replace(spec, time=EVENT_TIME, time_format=None) if uses_event_time else spec
         if origin is None:
             return spec
-        if _reads_times_alike(origin.spec, spec) and spec.selection.is_as_in_source(spec.time):
+        if _reads_times_alike(origin.spec, spec) and not spec.has_derived_time:
             return replace(spec, time=EVENT_TIME, time_of_day=None)
         if spec.time_format in (None, SMALL_ARE_SECONDS) and (order := origin.date_order(spec.time)):
             return replace(spec, time_format=order)

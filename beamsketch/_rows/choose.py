@@ -4,13 +4,14 @@ The filter comes as early as it can. Whatever is wrong with the other cells of a
 is filtered and not bad.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from beamsketch._errors import DataError, suggest
+from beamsketch._errors import DataError, UsageError, suggest
 from beamsketch._kernels.jit import I64
 from beamsketch._rows.cells import Faults, as_column, take
 from beamsketch._rows.evaluation import evaluate, is_true
@@ -23,6 +24,7 @@ from beamsketch._rows.readings import Conventions, as_mixed, as_numbers, as_orde
 from beamsketch._rows.rows import Column
 from beamsketch._rows.selection import MetricInput, is_within
 from beamsketch._rows.spec import RowSpec
+from beamsketch._rows.zones import FIRST, LAST
 
 
 @dataclass
@@ -63,7 +65,7 @@ def choose(
     batch = _Batch(columns, size, spec, conventions, is_inferred)
     selection = spec.selection
     reads_times = spec.time is not None and (wants_newest or selection.has_range)
-    times = [name for name in (spec.time, spec.time_of_day) if name is not None and reads_times]
+    times = spec.time_names if reads_times else ()
     where = selection.where
     first = selection.derivations_for([*selection.explode, *times, *(where.columns if where else ())])
     batch.explode_source()
@@ -71,6 +73,32 @@ def choose(
     batch.filter(reads_times)
     batch.derive([at for at in range(len(selection.derive)) if at not in first])
     return batch.finish()
+
+
+def derived_times(columns: Mapping[str, Column], size: int, spec: RowSpec, *, is_inferred: bool) -> I64:
+    """For a live source's watermark: each row's event time, or the latest among the items of its list.
+
+    A row with none is left for the job to filter or reject. It gets the year 9999, which a watermark ignores.
+    """
+    given = {name: columns.get(name, pa.nulls(size)) for name in spec.needed}
+    chosen = choose(given, size, spec, Conventions.of(spec), is_inferred=is_inferred, wants_newest=True)
+    assert chosen.times is not None
+    if chosen.origins is None:
+        return chosen.times
+    times = np.full(size, LAST)
+    times[chosen.origins] = FIRST
+    np.maximum.at(times, chosen.origins, chosen.times)
+    return times
+
+
+def check_expressions(types: Mapping[str, pa.DataType], spec: RowSpec) -> None:
+    """Raises UsageError if the job does not fit a source whose columns have these types. Reads no row."""
+    if all(name in types for name in spec.needed):
+        columns = {name: pa.nulls(0, types[name]) for name in spec.needed}
+        try:
+            choose(columns, 0, spec, Conventions.of(spec), is_inferred=False)
+        except DataError as error:
+            raise UsageError(str(error)) from None
 
 
 class _Batch:
@@ -182,7 +210,7 @@ class _Batch:
         return column.map(lambda part: as_numbers(part, f"column {name!r}", conventions))
 
     def _times(self) -> tuple[I64, Faults]:
-        names = [name for name in (self._spec.time, self._spec.time_of_day) if name is not None]
+        names = self._spec.time_names
         times, faults = event_times({name: self._column(name) for name in names}, self._spec)
         for name in names:
             if self._selection.derivation_of(name) is not None:
@@ -192,8 +220,6 @@ class _Batch:
     def _evaluate(
         self, expression: Expression, before: int | None = None, is_condition: bool = False
     ) -> Mixed:
-        if not self._chosen.size:
-            return uniform(pa.nulls(0))
         columns = {name: self._mixed(name, before, for_sql=True) for name in expression.columns}
         return evaluate(expression, columns, self._chosen.size, self._conventions, is_condition=is_condition)
 

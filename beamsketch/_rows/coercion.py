@@ -14,7 +14,7 @@ from typing import Literal, TypeAlias
 import pyarrow as pa
 
 from beamsketch._rows.expressions import Node
-from beamsketch._rows.sql import BindError, type_of
+from beamsketch._rows.sql import BindError, literal, query, type_of
 
 Reading: TypeAlias = Literal["as it is", "number", "time", "number or null", "exact number or null"]
 
@@ -197,6 +197,7 @@ class _Coercion:
             operands = [self._as(operand, "text") for operand in operands]
         operands = self._alike(operands, is_ordering=is_ordering)
         plain = _with(node, operands)
+        self._refuse_odd_literals(operands)
         if not all(o.sort == "text" and not self._is_meant_as_text(o) for o in operands):
             return self.typed(node, plain)
         if len(operands) > 2:
@@ -221,6 +222,14 @@ class _Coercion:
             strict = _with(node, [left, right])
             template = "CASE WHEN {0} IS NULL OR {1} IS NULL THEN {2} ELSE {3} END"
         return self.typed(node, Node("CASE_EXPR", "", template, (left.node, right.node, plain, strict)))
+
+    def _refuse_odd_literals(self, operands: list[_Operand]) -> None:
+        """DuckDB casts quoted text to the type beside it only as it runs, and so would fail in every row."""
+        for sort, kind in (("number", "DOUBLE"), ("time", "TIMESTAMPTZ")):
+            if any(operand.sort == sort for operand in operands):
+                for text in (operand.node.text for operand in operands if operand.sort == "literal"):
+                    if query(f"SELECT TRY_CAST({literal(text)} AS {kind}) IS NULL")[0][0]:
+                        raise BindError(f"{text!r} is compared with a {sort}, and is none")
 
     def _first_that_fits(self, node: Node, operands: list[_Operand]) -> _Operand:
         """The operands as they are if DuckDB takes them so, and else with some of them read another way."""

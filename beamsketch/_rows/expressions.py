@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from beamsketch._errors import UsageError, suggest
-from beamsketch._rows.sql import SqlError, literal, query, quoted
+from beamsketch._rows.sql import BindError, SqlError, literal, query, quoted
 
 _SELECT = "SELECT "
 _HOLE = "beamsketch_operand_"
@@ -29,6 +29,7 @@ _OUTSIDE_THE_ROW = re.compile(
     r"|(current|get_current|pg|json_serialize|duckdb)_\w+|get_block_size|format_type"
 )
 """Functions of the clock or the session. DuckDB takes them for constants, as they are within one query."""
+_WRONG_FOR_ANY_TYPE = re.compile("does not exist|No function matches|table function|does not support")
 
 
 @dataclass(frozen=True)
@@ -102,6 +103,7 @@ def _parse(text: str, label: str) -> Expression:
     parser = _Parser(text, label)
     root = parser.node(parser.tree(), frozenset(), 0)
     parser.check_calls(root)
+    parser.check_constants(root)
     return Expression(label, text, root)
 
 
@@ -207,8 +209,19 @@ class _Parser:
             if "aggregates" in str(error) or "UNNEST" in str(error):
                 problem = "makes several rows of one" if "UNNEST" in str(error) else "is an aggregate"
                 raise self._error(node.position, f"{node.name}() {problem}. {_OWN_ROW}") from None
-            if re.search("does not exist|No function matches|table function|does not support", str(error)):
+            if _WRONG_FOR_ANY_TYPE.search(str(error)) or not isinstance(error, BindError):
                 raise self._error(node.position, str(error).replace('"NULL"', "...")) from None
+
+    def check_constants(self, node: Node) -> None:
+        """A part with no column, such as `DATE '2024-13-01'`, would fail in every row."""
+        if node.operands and node.is_constant and node.kind != "LAMBDA":
+            try:
+                query(f"SELECT CAST({node.sql()} AS VARCHAR)")
+            except SqlError as error:
+                raise self._error(node.position, str(error)) from None
+        elif node.kind != "OPERATOR_TRY":
+            for operand in node.operands:
+                self.check_constants(operand)
 
     def _column(self, names: list[str], variables: frozenset[str], position: int) -> Node:
         if names[0].casefold() in variables:

@@ -16,6 +16,7 @@ from beamsketch._rows.dates import ORDERS
 from beamsketch._rows.mixed import Mixed, Part, failed, uniform
 from beamsketch._rows.prepare import NESTED
 from beamsketch._rows.rows import Column
+from beamsketch._rows.spec import RowSpec
 from beamsketch._rows.text_numbers import read_text_numbers
 from beamsketch._rows.times import SMALL_ARE_SECONDS
 from beamsketch._rows.unions import rows_by_kind, typed_array
@@ -35,6 +36,12 @@ class Conventions:
     """Of the column `time`. An order of day and month holds for the others too."""
     texts: frozenset[str] = frozenset()
     """The columns that are declared to be text."""
+
+    @classmethod
+    def of(cls, spec: RowSpec) -> "Conventions":
+        texts = frozenset(name for name, kind in spec.types.items() if kind == "text")
+        time = spec.time if spec.time_of_day is None else None
+        return cls(spec.timezone, spec.decimal_mark, time, spec.time_format, texts)
 
     def format_of(self, column: str | None) -> str | None:
         is_shared = self.time_format in (*ORDERS, SMALL_ARE_SECONDS)

@@ -1,7 +1,7 @@
 """What a job wants from each row of its input. Light to import, for job validation."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -45,10 +45,14 @@ class RowSpec:
     inputs: tuple[MetricInput, ...] = ()
     """Of the metrics that take more than some of the `values` from every row."""
 
+    time_from: "RowSpec | None" = None
+    """For a live source whose watermark follows a derived `time`: how to compute that from the `values`."""
+
     @property
     def prepared(self) -> tuple[str, ...]:
         """The columns of the values, the time and the weight, each once. They may be derived."""
-        extra = (name for name in (self.time, self.time_of_day, self.weight) if name is not None)
+        times = (self.time, self.time_of_day) if self.time_from is None else ()
+        extra = (name for name in (*times, self.weight) if name is not None)
         return tuple(dict.fromkeys((*self.values, *extra)))
 
     @cached_property
@@ -89,6 +93,10 @@ class RowSpec:
         return bool(self.inputs) or self.selection != Selection()
 
     @property
+    def has_expressions(self) -> bool:
+        return bool(self.selection.where or self.selection.derive or any(each.where for each in self.inputs))
+
+    @property
     def since(self) -> int | None:
         return self.selection.since
 
@@ -100,6 +108,20 @@ class RowSpec:
     def conditions(self) -> tuple[Condition, ...]:
         """A row that fails one of these is certainly filtered. None is on a column that is cast."""
         return tuple(each for each in self.selection.conditions() if each.column not in self.types)
+
+    @property
+    def time_names(self) -> tuple[str, ...]:
+        return tuple(name for name in (self.time, self.time_of_day) if name is not None)
+
+    @property
+    def has_derived_time(self) -> bool:
+        """Whether the event time comes from an expression or from the items of a list."""
+        return not all(map(self.selection.is_as_in_source, self.time_names))
+
+    def for_times(self) -> "RowSpec":
+        """Only what it takes to compute the event time of every row."""
+        selection = self.selection.for_columns(self.time_names)
+        return replace(self, values=(), weight=None, inputs=(), selection=selection)
 
     @property
     def has_source_time(self) -> bool:

@@ -44,6 +44,8 @@ def query(sql: str) -> list[Any]:
 
     try:
         return list(_connection("UTC").execute(sql).fetchall())
+    except (duckdb.BinderException, duckdb.NotImplementedException, duckdb.InternalException) as error:
+        raise BindError(_message(error)) from None
     except duckdb.Error as error:
         raise SqlError(_message(error)) from None
 

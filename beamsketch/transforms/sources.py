@@ -1,9 +1,13 @@
 """What `Summarize` may ask of the source that its rows come from."""
 
-from collections.abc import Sequence
-from typing import Any, Protocol
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol, runtime_checkable
 
 import apache_beam as beam
+import pyarrow as pa
+
+from beamsketch._rows.choose import check_expressions
+from beamsketch._rows.spec import RowSpec
 
 
 class RowSource(Protocol):
@@ -38,6 +42,33 @@ class RowSource(Protocol):
 
         It may be a date's and a time's. With None, nothing changes.
         """
+
+
+@runtime_checkable
+class DerivesTime(Protocol):
+    """A `RowSource` whose watermark can follow a time that the job derives."""
+
+    def follow_derived_time(self, spec: RowSpec) -> None:
+        """Like `follow_time`. `spec` says how to compute the times from the source's columns."""
+
+
+@runtime_checkable
+class KnowsTypes(Protocol):
+    """A `RowSource` that can tell the types of its columns before any row is read."""
+
+    def column_types(self) -> Mapping[str, pa.DataType]:
+        """Those that it knows."""
+
+
+def introduce(spec: RowSpec, source: RowSource) -> None:
+    """Tells a source about the job's event times, and checks the job's expressions against its columns."""
+    if not spec.has_derived_time:
+        column = spec.time if spec.time_of_day is None else spec.time_names
+        source.follow_time(column, spec.time_format, spec.timezone)
+    elif isinstance(source, DerivesTime):
+        source.follow_derived_time(spec.for_times())
+    if spec.has_expressions and isinstance(source, KnowsTypes):
+        check_expressions(source.column_types(), spec)
 
 
 def source_of(rows: Any) -> RowSource | None:

@@ -22,8 +22,7 @@ def chosen(columns, values=(), *, inferred=False, **given):
     zone = given.get("timezone", "UTC")
     selection = parse_selection(**{key: given.pop(key) for key in CHOICE if key in given}, timezone=zone)
     spec = RowSpec(tuple(values), selection=selection, **given)
-    texts = frozenset(name for name, kind in spec.types.items() if kind == "text")
-    conventions = Conventions(zone, spec.decimal_mark, spec.time, spec.time_format, texts)
+    conventions = Conventions.of(spec)
     size = len(next(iter(columns.values())))
     return choose(
         {name: columns[name] for name in spec.needed}, size, spec, conventions, is_inferred=inferred

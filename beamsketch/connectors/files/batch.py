@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from beamsketch._kernels.jit import I64
 from beamsketch._rows.cells import Faults, as_column, select
+from beamsketch._rows.choose import derived_times
 from beamsketch._rows.origin import EVENT_TIME, Origin, SourceInfo, note_origin
 from beamsketch._rows.prepare import prepare, without_rows
 from beamsketch._rows.rows import Column, Reject, Rows
@@ -50,12 +51,12 @@ class ParsedBatch:
         if spec.reads_all_columns:
             spec = replace(spec, values=tuple(columns))
         if not raw.faults and not raw.skipped:
-            return cls(raw, *prepare(columns, raw.size, spec), spec, info)
+            return cls(raw, *_prepare(columns, raw.size, spec, info), spec, info)
         keep = np.ones(raw.size, np.bool_)
         keep[[*raw.faults, *raw.skipped]] = False
         records = np.flatnonzero(keep)
         columns = {name: select(as_column(column), keep) for name, column in columns.items()}
-        rows, bad = prepare(columns, len(records), spec)
+        rows, bad = _prepare(columns, len(records), spec, info)
         faults = sorted([*raw.faults.items(), *((int(records[index]), reason) for index, reason in bad)])
         return cls(raw, rows, faults, spec, info)
 
@@ -103,3 +104,12 @@ class ParsedBatch:
 
     def _reject_row(self, row: int, reason: str) -> Reject:
         return self.reject(int(self.records[row]), reason)
+
+
+def _prepare(
+    columns: dict[str, Column], size: int, spec: RowSpec, info: SourceInfo
+) -> tuple[Rows, list[tuple[int, str]]]:
+    times = None
+    if spec.time_from is not None:
+        times = derived_times(columns, size, spec.time_from, is_inferred=info.infers_types)
+    return prepare(columns, size, spec, times)

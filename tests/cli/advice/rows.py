@@ -7,6 +7,13 @@ COUNT = "run in.csv --count '*'"
 
 CASES = [
     Case(
+        "among numbers or times, so its least",
+        "run in.csv --min v",
+        ["--null 'NA'"],
+        [9],
+        column(9, 100, "NA"),
+    ),
+    Case(
         "for a row for each item, add --explode {}",
         "run in.jsonl --count commits.author",
         ["--explode commits"],
