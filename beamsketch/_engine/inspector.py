@@ -16,7 +16,7 @@ from beamsketch._engine.validator import CheckedRows
 from beamsketch._engine.windows import Periodic, Sessions, Windows
 from beamsketch._rows.cells import as_column, python_cells
 from beamsketch._rows.spec import RowSpec
-from beamsketch._rows.value_types import types_in
+from beamsketch._rows.value_types import HASHED_BY_DATASKETCHES, types_in
 from beamsketch._rows.zones import DAY, SECOND, find_zone
 from beamsketch._values import encoding
 from beamsketch._values.column import Values
@@ -34,9 +34,12 @@ class RowInspector:
         self.findings = Findings()
         self._spec = spec
         metrics = [metric for metric in summary.metrics if metric.empty._compares_values]
-        metrics = [metric for metric in metrics if metric.input.reads == "values"]
+        metrics = [metric for metric in metrics if metric.input.reads == "values" and not metric.sketches]
         self._compared = {*summary.by, *(name for metric in metrics for name in metric.columns)}
         self._ordered = [metric for metric in spec.inputs if metric.reads == "ordered"]
+        for metric in summary.metrics:
+            if metric.sketches is not None and hasattr(metric.empty, "to_datasketches"):
+                self.findings.types[metric.column] = {HASHED_BY_DATASKETCHES}
         self._needs_time_of_day = spec.time_of_day is None and _is_finer_than_days(summary.windows)
         self._footers = None if is_stream else FooterFinder(summary, spec, self.findings.footers)
 

@@ -3,13 +3,16 @@
 import inspect
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from beamsketch._errors import UsageError, suggest
 from beamsketch._rows.expressions import Expression, parse
 from beamsketch._rows.selection import ALL_ROWS, MetricInput
 from beamsketch.sketches import DistinctCount, Sketch
 from beamsketch.sketches.base import KINDS
+
+if TYPE_CHECKING:
+    from beamsketch.sketches.other_systems.columns import SketchColumn
 
 
 @dataclass(frozen=True)
@@ -18,6 +21,10 @@ class Metric:
     columns: tuple[str, ...]
     empty: Sketch[Any]
     where: Expression | None = None
+    sketches: "SketchColumn | None" = None
+    """If its cells are another system's sketches, which it merges where it would count them."""
+    counted: str | None = None
+    """The column that those sketches counted, if results are to name that one."""
 
     @property
     def input(self) -> MetricInput:
@@ -29,7 +36,7 @@ class Metric:
     @property
     def column(self) -> str:
         """What the results say it read."""
-        return ",".join(self.columns)
+        return self.counted or ",".join(self.columns)
 
     @property
     def label(self) -> tuple[str, str]:
@@ -74,7 +81,9 @@ def require_exportable(empties: Iterable[Sketch[Any]]) -> None:
         raise UsageError(f"--export-datasketches: {error}") from error
 
 
-def _parse_metric(description: Mapping[str, Any]) -> Metric:
+def _parse_metric(description: Mapping[str, Any] | Metric) -> Metric:
+    if isinstance(description, Metric):
+        return description
     if not isinstance(description, Mapping):
         raise UsageError(
             f"a metric is a mapping such as {{kind: distinct, column: user}}, not {description!r}"

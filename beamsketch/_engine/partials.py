@@ -50,7 +50,10 @@ class RowBuffer:
 
     def __init__(self, summary: Summary) -> None:
         self._summary = summary
-        self._builders = [state_builder(metric.empty) for metric in summary.metrics]
+        self._builders = [
+            state_builder(metric.empty) if metric.sketches is None else metric.sketches.builder()
+            for metric in summary.metrics
+        ]
         self._clear()
 
     def _clear(self) -> None:

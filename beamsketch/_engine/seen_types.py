@@ -6,9 +6,11 @@ from dataclasses import dataclass, field
 
 from beamsketch._errors import DataError, suggest
 from beamsketch._rows.spec import RowSpec
-from beamsketch._rows.value_types import cast_advice
+from beamsketch._rows.value_types import HASHED_BY_DATASKETCHES, cast_advice
 from beamsketch._values import encoding
 from beamsketch._values.column import Values
+
+_HASHED_ALIKE = encoding.NUMBERS | encoding.TEXTS
 
 
 @dataclass
@@ -42,6 +44,11 @@ class SeenTypes:
     def refuse_mixed(self, types: Mapping[str, Collection[str]] = {}, *, are_stored: bool = False) -> None:
         """What is known of each column's `types` chooses the advice. A roll-up's values `are_stored`."""
         for column, families in sorted(self.families.items()):
+            if HASHED_BY_DATASKETCHES in types.get(column, ()) and families & ~_HASHED_ALIKE:
+                raise DataError(
+                    f"DataSketches made some of the sketches of {column!r}, and ours have counted bytes, times "
+                    "or tuples, which it hashes differently: one value would count as two"
+                )
             if mixed := encoding.mixed_families(families):
                 name = "COLUMN" if families > 15 else column  # Higher bits are of a tuple of columns.
                 raise DataError(

@@ -84,7 +84,9 @@ class RowValidator:
         self._is_stream = is_stream
         self._fails = bad_rows == "fail"
         self._needs_times = not isinstance(summary.windows, Whole | Given)
-        self._checking_metrics = [m for m in summary.metrics if type(m.empty)._check is not Sketch._check]
+        self._checking_metrics = [
+            m for m in summary.metrics if m.sketches is not None or type(m.empty)._check is not Sketch._check
+        ]
         self._partial_refusers = [
             m for m in summary.metrics if m.where is not None and not m.empty._takes_deletions
         ]
@@ -240,6 +242,10 @@ class RowValidator:
         faults: Faults = {}
         for metric in self._checking_metrics:
             values = rows.values_of(metric.input)
+            if metric.sketches is not None:
+                for at, reason in metric.sketches.faults(values).items():
+                    faults.setdefault(at, f"column {metric.columns[0]!r}: {reason}")
+                continue
             values, weights, counted = drop_uncounted(values, rows.weights, values.present())
             most = FAULTS_TO_JUDGE if self._fails else None
             for at, reason in islice(_search_refused(metric, values, weights), most):

@@ -26,6 +26,8 @@ NAMES = {
     "float64": "64-bit floats",
 }
 """The keys are stored in sketch files, as are "uuid", "bool" and "duration", which only choose advice."""
+HASHED_BY_DATASKETCHES = "datasketches"
+"""Stored too, for a column whose values are known only from sketches that DataSketches made."""
 
 _TIMES = frozenset(("date", "naive", "zoned"))
 _FRACTIONS = frozenset(("decimal", "float32", "float64"))

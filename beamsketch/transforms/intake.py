@@ -215,8 +215,10 @@ class BuildPartials(TakeRows):
 
     def _note_types(self, checked: CheckedRows) -> None:
         seen, rows = self._seen, checked.rows
+        # One file may hold its sketches as bytes, and another as base64.
+        of_sketches = [metric.columns[0] for metric in self._summary.metrics if metric.sketches is not None]
         for name, values in rows.columns.items():
-            seen.note(name, values.families)
+            seen.note(name, 0 if name in of_sketches else values.families)
         seen.note_keys(self._summary.by, [rows.columns[name] for name in self._summary.by])
         self._is_strict |= checked.is_strict
         if checked.is_strict and not self._is_stream:
