@@ -114,8 +114,8 @@ class Findings:
             example = self.unordered[column]
             yield (
                 f"column {column!r} holds text such as {shown(example)} among numbers or times, so its least "
-                f"and greatest are of different kinds. Give --null {as_argument(example)} if that is a missing "
-                f"value, or --type {shlex.quote(column)}=text to order all as text"
+                f"and greatest are of different kinds. Give --null {as_argument(example)} if that is a "
+                f"missing value, or --type {shlex.quote(column)}=text to order all as text"
             )
         if self.dates_only is not None:
             column = self.dates_only

@@ -46,8 +46,8 @@ class SeenTypes:
         for column, families in sorted(self.families.items()):
             if HASHED_BY_DATASKETCHES in types.get(column, ()) and families & ~_HASHED_ALIKE:
                 raise DataError(
-                    f"DataSketches made some of the sketches of {column!r}, and ours have counted bytes, times "
-                    "or tuples, which it hashes differently: one value would count as two"
+                    f"DataSketches made some of the sketches of {column!r}, and ours have counted bytes, "
+                    "times or tuples, which it hashes differently: one value would count as two"
                 )
             if mixed := encoding.mixed_families(families):
                 name = "COLUMN" if families > 15 else column  # Higher bits are of a tuple of columns.
