@@ -48,6 +48,8 @@ def read_live(job: Job, *, connect: bool) -> beam.PTransform:
         "idle_after": source.idle_after,
         "stop_after_idle": source.stop_after_idle,
     }
+    if spec.has_derived_time:  # `Summarize` tells the source how to compute it.
+        arguments |= {"time": None, "time_format": None}
     if source.kind == "follow":
         follow = ReadFiles(source.path, follow=True, encoding=source.encoding, **arguments)
         return follow._for_command(declared=list(source.types))

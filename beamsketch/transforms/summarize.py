@@ -27,7 +27,7 @@ from beamsketch.transforms.local_shuffle import local_store
 from beamsketch.transforms.present import RowForm, checked_output, described, present
 from beamsketch.transforms.schemas import key_fields, key_types
 from beamsketch.transforms.shuffle import Carrier, MergePartials, Partial
-from beamsketch.transforms.sources import source_of
+from beamsketch.transforms.sources import introduce, source_of
 from beamsketch.transforms.verify import Verify
 from beamsketch.transforms.windowing import inherited_windows, into_global_window, read_windows, to_window_fn
 
@@ -93,7 +93,6 @@ class _FromRows(beam.PTransform):
         )
         self._verify = verify
         self._output = checked_output(output)
-        self._time = time
         self._choice = ResultChoice.parse(order_by, ascending, limit, having)
         if self._choice is not None and self._content != "results":
             raise UsageError(
@@ -147,7 +146,7 @@ class _FromRows(beam.PTransform):
         if source is None:  # Beam's own times are seconds. In a file, a small number may be anything.
             spec = replace(spec, time_format=spec.time_format or SMALL_ARE_SECONDS)
         else:
-            source.follow_time(self._time, spec.time_format, spec.timezone)
+            introduce(spec, source)
         description = _describe(summary, spec.weight, source, is_bounded=rows.is_bounded)
 
         to = Carrier(local_store(rows.pipeline)) if rows.is_bounded else self._schedule.shards
