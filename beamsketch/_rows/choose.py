@@ -17,7 +17,7 @@ from beamsketch._rows.cells import Faults, as_column, take
 from beamsketch._rows.evaluation import evaluate, is_true
 from beamsketch._rows.expressions import Expression
 from beamsketch._rows.lists import explode, field_of, fields_in
-from beamsketch._rows.mixed import Mixed, Part, uniform
+from beamsketch._rows.mixed import Mixed, Part
 from beamsketch._rows.nulls import without
 from beamsketch._rows.prepare import cast_column, event_times
 from beamsketch._rows.readings import Conventions, as_mixed, as_numbers, as_ordered, cell_by_cell
