@@ -68,7 +68,9 @@ class _MergedCoder(beam.coders.Coder):
 def fingerprint(summary: Summary, shards: int) -> str:
     """What must be the same for stored state to mean the same."""
     metrics = [[metric.name, metric.column, metric.empty.kind] for metric in summary.metrics]
-    return json.dumps([metrics, summary.by, signature(summary.windows), shards])
+    # A job that chooses no rows and derives no column has the fingerprint that it always had.
+    definitions = [[*label, definition] for label, definition in summary.definitions().items()]
+    return json.dumps([metrics, summary.by, signature(summary.windows), shards, *definitions])
 
 
 class FirePanes(beam.PTransform):
