@@ -2,6 +2,7 @@
 
 import json
 import random
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,8 +11,10 @@ import pytest
 from beamsketch._engine import pages, sliding_panes
 from beamsketch._engine.schedule import SECOND
 from beamsketch._engine.states import GroupStates
+from beamsketch._engine.windows import parse_windows
 from beamsketch._errors import DataError
 from beamsketch.transforms import live
+from tests._engine.driving import encoded, partial_states, shuffled
 from tests.transforms.stream_model import END, JOBS, Job, Model, play, random_story
 
 GOLDEN = Path(__file__).parents[1] / "golden"
@@ -41,6 +44,13 @@ def send(job, runner, sites, times, watermark=0):
 def long_keys(rng, count, size=2000):
     """They take room, and compression cannot hide it."""
     return [rng.randbytes(size) for _ in range(count)]
+
+
+def comparable(states):
+    groups, (table,) = states.groups, states.tables.values()
+    return zip(
+        groups.starts, groups.ends, groups.keys[0].decode(), table.to_stored().to_pylist(), strict=True
+    )
 
 
 def in_pages(counts):
@@ -205,3 +215,18 @@ def test_a_shard_that_outgrows_its_bags_says_so_and_loses_nothing(tiny_pages, ca
         send(job, runner, list(range(first, first + 40)), [5] * 40)
     assert caplog.text.count("too few shards") == 1
     assert [pane[2] for pane in play(job, runner, ["watermark", 10])] == list(range(400))
+
+
+@pytest.mark.parametrize("lengths", [("12mo", "1mo"), ("9d", "1d"), ("61h", "7h")], ids=str)
+def test_sliding_windows_of_the_calendar_and_of_far_years_equal_the_batch_answer(lengths, monkeypatch):
+    job, rng = Job(), random.Random(0)
+    summary = replace(job.summary(), windows=parse_windows(*lengths, timezone="Europe/Berlin"))
+    monkeypatch.setattr(Job, "summary", lambda *_: summary)
+    span = 86_400 * (500 if "mo" in lengths[0] else 12)
+    times = [-62_135_500_000, *(1_711_000_000 + rng.randrange(span) for _ in range(40)), 253_402_200_000]
+    sites, runner = [rng.choice("ab") for _ in times], job.runner()
+    send(job, runner, sites, times, -(10**11))
+    streamed = [row for fired in runner.advance_watermark(END * SECOND) for row in comparable(fired.states)]
+    rows = encoded({"site": sites, "user": list(range(len(times)))}, np.array(times) * SECOND)
+    _, batch = shuffled(partial_states(summary, [rows]), summary.windows)
+    assert sorted(streamed) == sorted(row for states in batch for row in comparable(states))
