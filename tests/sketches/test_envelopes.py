@@ -76,7 +76,7 @@ def outcome(work, *arguments):
         return type(error), str(error)
 
 
-@pytest.mark.parametrize("kind", ["count", "distinct", "top", "majority", "f2"])
+@pytest.mark.parametrize("kind", ["count", "distinct", "top", "majority", "top-deletions", "f2"])
 def test_fuzzed_bytes_are_read_as_from_bytes_reads_them(kind):
     rng = random.Random(0)
     columns = [
@@ -103,9 +103,7 @@ def test_fuzzed_bytes_are_read_as_from_bytes_reads_them(kind):
             packed += 1
             table.candidates()
             merged = outcome(table.combine, integers([1, 0, 1, 2]), integers([0, 4]))
-            # `from_bytes` lets a forged state list one item twice, and then its bounds do not merge.
-            keys = getattr(sketch, "_keys", [])
-            if not isinstance(merged, tuple) and len(set(keys)) == len(keys):
+            if not isinstance(merged, tuple):
                 assert merged.sketches()[0].count == sum(each.count for each in sketches) + sketch.count
                 outcome(rows_of_table, merged)
     assert refused > TRIALS // 4

@@ -18,7 +18,9 @@ from beamsketch.sketches.table import concat_tables, state_builder, stored_rows_
 from tests.sketches.specimens import default, empty
 from tests.sketches.tables import assert_same, integers, rows_of_table, sketches_of, table_of
 
-packed_kinds = pytest.mark.parametrize("kind", ["count", "distinct", "top", "majority", "f2"])
+packed_kinds = pytest.mark.parametrize(
+    "kind", ["count", "distinct", "top", "majority", "top-deletions", "majority-deletions", "f2"]
+)
 
 NOON = dt.datetime(2024, 5, 1, 12)
 ORDINARY = {
