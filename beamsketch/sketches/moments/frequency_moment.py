@@ -2,9 +2,9 @@
 
 It samples values at several rates: levels.py keeps the state, and level_sums.py estimates from it.
 
-Guarantee: exact up to `capacity` distinct values. Beyond that the bounds hold at `confidence`, and the value
-is typically within 1 or 2% at the default capacity. Above p = 2 no small sketch can rule out a few values
-that are too light to see and heavy enough to matter, so on flat data the upper bound is far above the value.
+Guarantee: exact up to `capacity` distinct values. Beyond that the bounds hold at `confidence`, on any data.
+Above p = 2 no small sketch can rule out a few values that are too light to see and heavy enough to matter, so
+on flat data the upper bound is far above the value. docs/bounds.md says how far.
 Size: 16 bytes a value while exact. Then 24 x `capacity` bytes, and 4 x `capacity` more for each factor of 4
 in the distinct values: 492 KB for a million by default, and less than half of that when stored.
 Merge grade: bounded.
@@ -21,9 +21,13 @@ from beamsketch._values.murmur import DEFAULT_SEED
 from beamsketch.sketches import parameter_checks
 from beamsketch.sketches.base import register
 from beamsketch.sketches.estimate import Estimate, exactly
-from beamsketch.sketches.moments.level_sums import ROUNDING, LevelSums
+from beamsketch.sketches.moments.level_counts import LevelCounts
+from beamsketch.sketches.moments.level_sums import estimate_sum
 from beamsketch.sketches.moments.levels import DEFAULT_CAPACITY, LevelSketch
 
+_ROUNDING = 1e-12
+"""The share by which bounds are widened. A power that is taken through its logarithm, of up to 710, is off by
+that many times the 2^-52 of a float."""
 _LOG_OF_LARGEST = math.log(sys.float_info.max)
 _BEYOND_FLOATS = Estimate(math.inf, sys.float_info.max, math.inf, False)
 
@@ -51,6 +55,7 @@ class FrequencyMoment(LevelSketch):
             self._p = parameter_checks.real("p", p, math.ulp(0), sys.float_info.max)
         except ValueError:
             raise ValueError(f"p must be a number above 0, not {p!r}") from None
+        self._weight_power = self._p
         super().__init__(capacity, confidence, seed)
 
     def _settings(self) -> dict[str, Any]:
@@ -62,21 +67,22 @@ class FrequencyMoment(LevelSketch):
             return exactly(self._added)
         if self._buckets is None:
             return _exact_moment(self._sample.counts, p)
-        sums = LevelSums(self._levels, self._sample, self._buckets, self._added)
+        known = LevelCounts(self._levels, self._sample, self._buckets, self._added, self._confidence)
         # In units of the largest count, so that a large p does not overflow on the way.
-        unit = sums.largest
+        unit = known.largest
         with np.errstate(over="ignore", invalid="ignore"):
-            scaled = sums.estimate(lambda counts: (counts / unit) ** p, self._confidence)
+            scaled = estimate_sum(known, lambda counts: (counts / unit) ** p, self._confidence)
         value, lower, upper = (_times_power(number, unit, p) for number in scaled)
         # Values that all occur once, and one value that takes all the weight, are the extremes.
         least, most = sorted([float(self._added), _times_power(1, self._added, p)])
         # At a large p the certain counts can underflow, if the unit is a much larger count that is only
         # an upper bound. So the largest certain count sets a lower limit of its own.
-        least = max(least, _times_power(1, sums.largest_certain, p))
+        least = max(least, _times_power(1, float(known.certain.max()), p))
         value = min(max(value, least), most)
-        least, most = least * (1 - ROUNDING), most * (1 + ROUNDING)
         lower, upper = (min(max(bound, least), most) for bound in (lower, upper or most))
-        return Estimate(value, min(lower, sys.float_info.max), upper, False)
+        return Estimate(
+            value, min(lower * (1 - _ROUNDING), sys.float_info.max), upper * (1 + _ROUNDING), False
+        )
 
 
 def _times_power(factor: float, base: float, p: float) -> float:

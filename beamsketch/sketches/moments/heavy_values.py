@@ -6,9 +6,10 @@ linear, so it sees such a value however thinly it was spread over shards.
 
 A value's bucket in the third row is the XOR of its buckets in the first two, and its sign is the product of
 their signs. So three large buckets that are related in this way are taken for one value, whose count can be
-read although its key is unknown. Such a value is called untracked here.
+read although its key is unknown. Such a value is called a spike here.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -16,80 +17,88 @@ import numpy as np
 from beamsketch._kernels.jit import F64, I64, U64, MutI64, Word, inline, kernel, signed, u64
 
 ROWS = 3
-_BUCKET_SIGMAS, _MEDIAN_SIGMAS = 3, 4
-"""To count as heavy, all three buckets of a value must exceed the first number of standard deviations of the
-noise, and their median the second."""
-_CANDIDATES = 256
-"""How many of the largest buckets of a row are paired up. More would mostly add matches by chance."""
+_SECOND_ROW_SHIFT = 17
+_SPIKE_SIGMAS = 3
+"""All three buckets of a spike exceed this many standard deviations of a bucket."""
+_CANDIDATES = 64
+"""How many of the largest buckets of a row are paired up. Among more, most matches are coincidences."""
+_MAX_COINCIDENCE = 0.01
 
 
-class BucketEvidence(NamedTuple):
-    """What the buckets show once the counts of the tracked values have been subtracted from them."""
-
-    counts: F64
-    """The counts of the tracked values, raised where the buckets show that they were clearly too low."""
-    untracked: F64
-    """The counts of the heavy values that no counter or sample holds."""
-    detectable: float
-    """A value with at least this count is either tracked or listed in `untracked`."""
-    max_undercount: float
-    """About the most by which any value can still be undercounted."""
-    noise: float
-    """The standard deviation of a bucket."""
+class Spikes(NamedTuple):
+    addresses: U64
+    """The bits of each one's key that choose its buckets and signs."""
+    counts: I64
+    coincidences: F64
+    """For each, about the chance that three unrelated buckets of its size would line up."""
 
 
-def examine(buckets: I64, keys: U64, counts: I64, room: F64, unsampled: I64) -> BucketEvidence:
-    """Compares the buckets with the tracked keys, each of which occurred `counts` to `counts + room` times.
+def addresses(keys: U64, buckets: I64) -> U64:
+    """The bits of each key that choose its buckets and signs."""
+    one_row = 2 * len(buckets) // ROWS - 1
+    return keys & u64(one_row | one_row << _SECOND_ROW_SHIFT)
 
-    `unsampled` holds the counts that the first level, which sees every value, has for those keys.
+
+def read(buckets: I64, keys: U64) -> I64:
+    """For each key, the median of its three buckets: its count plus noise."""
+    first, second, third = _read(buckets, keys).reshape(-1, ROWS).T
+    median: I64 = np.clip(third, np.minimum(first, second), np.maximum(first, second))
+    return median
+
+
+def noise_limit(buckets: I64, failure: float) -> int:
+    """The noise by which `read` is too high, or too low, with probability at most `failure`.
+
+    The noise in a key's bucket is distributed like any other bucket, with a random sign. If it passes the
+    limit with probability q in one row, it does so in two of the three with at most 3 q^2.
     """
-    rest = buckets.copy()
-    add(rest, keys, -unsampled)
-    # What counts as heavy must not depend on which values the sample took, or the sum would be biased.
-    unit = _noise(rest)
-    add(rest, keys, unsampled - counts)
-    noise = _noise(rest)
-    readings = _read(rest, keys).reshape(-1, ROWS)
-    extra = np.minimum(np.median(readings, axis=1), room)
-    # Among thousands of light values a few read high by chance, so raising a light one takes more evidence.
-    believed = np.where(counts >= _MEDIAN_SIGMAS * unit, extra > 1.5 * noise, extra > _MEDIAN_SIGMAS * noise)
-    extra = np.where(believed & (readings.min(axis=1) > 0), extra, 0)
-    add(rest, keys, -np.minimum(extra, 2.0**62).astype(np.int64))
-    rows = rest.reshape(ROWS, -1).astype(np.float64)
-    untracked = _extract_untracked(rows, unit)
-    max_undercount = float(np.median(np.abs(rows).max(axis=1))) + 2 * _noise(rows)
-    return BucketEvidence(
-        counts.astype(np.float64) + extra, untracked, _MEDIAN_SIGMAS * unit, max_undercount, noise
-    )
+    beyond = int(2 * math.sqrt(failure / 3) * len(buckets))
+    return int(np.partition(np.abs(buckets), -1 - beyond)[-1 - beyond])
 
 
-def _noise(buckets: I64 | F64) -> float:
-    return float(np.sqrt(np.mean(np.square(buckets, dtype=np.float64))))
+def largest_count(buckets: I64, failure: float) -> int:
+    """A count that the heaviest value in the buckets exceeds with probability at most `failure`."""
+    tallest = np.sort(np.abs(buckets).reshape(ROWS, -1).max(axis=1))
+    return int(tallest[1]) + noise_limit(buckets, failure)
 
 
-def _extract_untracked(rows: F64, noise: float) -> F64:
-    """Gives the counts of the untracked heavy values, and sets their buckets in `rows` to zero."""
-    bar = _BUCKET_SIGMAS * noise
-    tallest = (np.argsort(-np.abs(row), kind="stable")[:_CANDIDATES] for row in rows[:2])
+def sum_of_squares(buckets: I64, z: float) -> tuple[float, float]:
+    """The sum of the squared counts in the buckets, and its variance if it is `z` deviations too low."""
+    rows = np.square(buckets, dtype=np.float64).reshape(ROWS, -1).sum(axis=1)
+    relative = math.sqrt(2 / len(buckets))
+    usual = rows.mean() * relative / (1 - z * relative)
+    # The rows differ by more than usual where two heavy values share a bucket in one of them.
+    return float(rows.mean()), float(max(usual**2, rows.var(ddof=1) / ROWS))
+
+
+def find_spikes(buckets: I64) -> Spikes:
+    """The values that stand out in all three rows, and that no other match of buckets could explain."""
+    rows = buckets.reshape(ROWS, -1)
+    sizes, width = np.abs(rows), rows.shape[1]
+    is_large = sizes > _SPIKE_SIGMAS * math.sqrt(np.square(buckets, dtype=np.float64).mean())
+    large = [np.flatnonzero(row) for row in is_large]
+    tallest = (large[row][np.argsort(-sizes[row, large[row]], kind="stable")[:_CANDIDATES]] for row in (0, 1))
     first, second = (grid.ravel() for grid in np.meshgrid(*tallest))
-    places = np.stack([first, second, first ^ second], axis=1)
-    places = places[(np.abs(rows[np.arange(ROWS), places]) > bar).all(axis=1)]
-    spreads = np.ptp(np.abs(rows[np.arange(ROWS), places]), axis=1)
-    untracked = []
-    for place in places[np.argsort(spreads, kind="stable")].tolist():
-        three = [float(row[at]) for row, at in zip(rows, place, strict=True)]
-        _, middle, _ = sizes = sorted(map(abs, three))
-        if three[0] * three[1] * three[2] > 0 and middle > _MEDIAN_SIGMAS * noise:
-            # The mean is the more exact, unless one of the buckets holds a second heavy value.
-            untracked.append(sum(sizes) / ROWS if sizes[2] - sizes[0] < _MEDIAN_SIGMAS * noise else middle)
-            rows[np.arange(ROWS), place] = 0
-    return np.array(untracked, np.float64)
+    places, each_row = np.stack([first, second, first ^ second]), np.arange(ROWS)[:, None]
+    places = places[:, is_large[2, places[2]] & (np.sign(rows[each_row, places]).prod(axis=0) > 0)]
+    places = places[:, np.all([np.bincount(row)[row] == 1 for row in places], axis=0)]
+
+    # Coincidences are made of the large buckets that no spike explains. Three of them line up, signs
+    # included, with probability 1 / (2 x width).
+    is_large[each_row, places] = False
+    smallest, counts, _ = np.sort(sizes[each_row, places], axis=0)
+    rivals = [1.0 + (sizes[row, is_large[row]] >= smallest[:, None]).sum(axis=1) for row in range(ROWS)]
+    coincidences = np.prod(rivals, axis=0) / (2 * width)
+    bits = (2 * places + (rows[each_row, places] < 0)).astype(np.uint64)
+    kept = coincidences <= _MAX_COINCIDENCE
+    return Spikes((bits[0] | bits[1] << u64(_SECOND_ROW_SHIFT))[kept], counts[kept], coincidences[kept])
 
 
 @inline
 def _place(key: Word, row: int, width: int) -> tuple[Word, int]:
     """The bucket and the sign, from the low bits of the key: the high ones choose its levels."""
-    bits = key if row == 0 else key >> u64(17) if row == 1 else key ^ key >> u64(17)
+    shifted = key >> u64(_SECOND_ROW_SHIFT)
+    bits = key if row == 0 else shifted if row == 1 else key ^ shifted
     return u64(row * width) + (bits >> u64(1) & u64(width - 1)), 1 - 2 * signed(bits & u64(1))
 
 
@@ -103,8 +112,8 @@ def add(buckets: MutI64, keys: U64, weights: I64) -> None:
 
 
 @kernel
-def _read(buckets: I64, keys: U64) -> F64:
-    readings = np.empty(ROWS * len(keys), np.float64)
+def _read(buckets: I64, keys: U64) -> I64:
+    readings = np.empty(ROWS * len(keys), np.int64)
     for i in range(len(keys)):
         for row in range(ROWS):
             at, sign = _place(keys[i], row, len(buckets) // ROWS)

@@ -7,6 +7,7 @@ independent sign, to one of its counters. A row's sum of squares has mean F2 and
 
 Guarantee: exact up to a quarter as many values as it has counters (4,433 by default). Beyond that, within
 `error` times F2 at `confidence`, by Chebyshev's inequality: it holds for any data, and is loose for most.
+So the bounds are narrowed to what the counters show of the noise (collision_noise.py).
 Size: 16 bytes a value while exact, then about 44 / error^2 counters of 8 bytes at 95%: 142 KB by default.
 Merge grade: identical. Weights may be negative.
 """
@@ -23,11 +24,16 @@ from beamsketch._values.convert import to_values
 from beamsketch._values.murmur import DEFAULT_SEED
 from beamsketch.sketches import byte_format, parameter_checks
 from beamsketch.sketches.base import UNWEIGHTED, CostAndAccuracy, Sketch, register
+from beamsketch.sketches.decimal_weights import scaled_estimate
 from beamsketch.sketches.estimate import Estimate, exactly
 from beamsketch.sketches.exact_counts import NO_COUNTS, NO_KEYS, tally
+from beamsketch.sketches.moments import collision_noise
 from beamsketch.sketches.moments.count_sketch import add_keys, row_coefficients
 
 _EXACT, _COUNTERS = range(2)
+_FREQUENCY_RISK = 0.4
+"""The share of 1 - confidence that `frequency` uses. Its argument is exact for fully random hashes, so the
+rest is a reserve for hashes that are only 4-wise independent."""
 
 
 @register
@@ -37,6 +43,7 @@ class SecondMoment(Sketch[Estimate]):
     kind = "f2"
     merge_grade = "identical"
     _question = "How skewed? The sum of squared frequencies."
+    _weight_power = 2
     _takes_deletions = True
 
     def __init__(self, error: float = 0.05, *, confidence: float = 0.95, seed: int = DEFAULT_SEED) -> None:
@@ -47,6 +54,14 @@ class SecondMoment(Sketch[Estimate]):
 
     def frequency(self, value: Any) -> Estimate:
         """The total weight of one value, within about `error` times the square root of F2."""
+        answer: Estimate = scaled_estimate(self._frequency(value), self._weight_decimals)
+        return answer
+
+    def inner_product(self, other: "SecondMoment") -> Estimate:
+        """The sum over values of their frequency here times that in `other`: the size of their join."""
+        return self._in_user_units(self._inner_product(other))
+
+    def _frequency(self, value: Any) -> Estimate:
         self._flush()
         column = to_values([value])
         if column.present() is not None:
@@ -54,14 +69,22 @@ class SecondMoment(Sketch[Estimate]):
         key = column.fingerprints(self._seed)
         if self._counters is None:
             return exactly(int(self._counts[self._keys == key[0]].sum()))
-        alone = self._spread(key, UNWEIGHTED)
-        # Half of the chance of failure goes to the size of F2, and half to the noise for that size.
-        slack = self._slack((1 - self._confidence) / 2)
-        noise = slack * math.sqrt(self._at_most(slack) / 2)
-        return _within(self._median_product(alone, self._counters), noise, -self._removed, self._added)
+        own, rows = (
+            each.reshape(self._depth, -1) for each in (self._spread(key, UNWEIGHTED), self._counters)
+        )
+        readings = (own * rows).sum(axis=1).tolist()
+        # The noise in the value's own counter is distributed like the row's other counters, with a random
+        # sign. So it is above the k-th largest of those in size with probability k / (2 x width).
+        chance = _row_failure(self._depth, _FREQUENCY_RISK * (1 - self._confidence) / 2)
+        rank = max(int(2 * chance * self._width), 1)
+        noises = np.partition(np.abs(rows) * (own == 0), -rank)[:, -rank].tolist()
+        value, lower, upper = (
+            _median([reading + side * noise for reading, noise in zip(readings, noises, strict=True)])
+            for side in (0, -1, 1)
+        )
+        return _clipped(value, lower, upper, -self._removed, self._added)
 
-    def inner_product(self, other: "SecondMoment") -> Estimate:
-        """The sum over values of their frequency here times that in `other`: the size of their join."""
+    def _inner_product(self, other: "SecondMoment") -> Estimate:
         if not isinstance(other, Sketch):
             raise TypeError(f"expected a SecondMoment, not {type(other).__name__}")
         self._require_fit(other)
@@ -71,11 +94,12 @@ class SecondMoment(Sketch[Estimate]):
         if self._counters is None and other._counters is None:
             _, ours, theirs = np.intersect1d(self._keys, other._keys, assume_unique=True, return_indices=True)
             return exactly(_dot(self._counts[ours], other._counts[theirs]))
-        slack = self._slack((1 - self._confidence) / 3)
-        noise = slack * math.sqrt(self._at_most(slack) * other._at_most(slack))
+        counters = self._as_counters(), other._as_counters()
+        products = self._row_products(*counters)
+        noise = math.ceil(collision_noise.product_noise(*counters, self._width, self._row_chance()))
         least = -(self._added * other._removed + self._removed * other._added)
         most = self._added * other._added + self._removed * other._removed
-        return _within(self._median_product(self._as_counters(), other._as_counters()), noise, least, most)
+        return _clipped(_median(products), min(products) - noise, max(products) + noise, least, most)
 
     def _settings(self) -> dict[str, Any]:
         return {"error": self._error, "confidence": self._confidence}
@@ -119,19 +143,12 @@ class SecondMoment(Sketch[Estimate]):
             counters = self._to_counters()
             counters += other._counters
 
-    def _median_product(self, ours: I64, theirs: I64) -> int:
+    def _row_products(self, ours: I64, theirs: I64) -> list[int]:
         rows = zip(ours.reshape(self._depth, -1), theirs.reshape(self._depth, -1), strict=True)
-        return sorted(_dot(a, b) for a, b in rows)[self._depth // 2]
+        return [_dot(a, b) for a, b in rows]
 
-    def _slack(self, failure: float) -> float:
-        """The relative error in F2 that is exceeded with probability at most `failure`."""
-        return math.sqrt(2 / (self._width * _row_failure(self._depth, failure)))
-
-    def _at_most(self, slack: float) -> float:
-        estimate, certain = self._estimate(), self._added**2 + self._removed**2
-        if estimate.exact:
-            return estimate.value
-        return min(estimate.value / (1 - slack), certain) if slack < 1 else certain
+    def _row_chance(self) -> float:
+        return collision_noise.row_chance(self._depth, self._confidence)
 
     def _promise(self) -> CostAndAccuracy:
         within = parameter_checks.within(self._error, self._confidence)
@@ -141,10 +158,16 @@ class SecondMoment(Sketch[Estimate]):
     def _estimate(self) -> Estimate:
         if self._counters is None:
             return exactly(_dot(self._counts, self._counts))
-        certain = self._added**2 + self._removed**2
-        value = min(self._median_product(self._counters, self._counters), certain)
-        upper = min(math.ceil(value / (1 - self._error)), certain)
-        return Estimate(value, math.floor(value / (1 + self._error)), upper, False)
+        rows = self._row_products(self._counters, self._counters)
+        # A whole number is at most its square, so F2 is at least the total weight.
+        least, most = abs(self._added - self._removed), self._added**2 + self._removed**2
+        value = min(max(_median(rows), least), most)
+        slack = collision_noise.relative_square_noise(self._counters, self._width, self._row_chance())
+        lower = min(rows) - math.ceil(min(rows) * (slack / (1 + slack)))
+        upper = max(rows) + math.ceil(max(rows) * (slack / (1 - slack)))
+        lower = max(lower, math.floor(value / (1 + self._error)))
+        upper = min(upper, math.ceil(value / (1 - self._error)))
+        return _clipped(value, lower, upper, least, most)
 
     def _estimate_from_counts(self, counts: dict[Any, int]) -> Estimate:
         return exactly(sum([count * count for count in counts.values()]))
@@ -167,10 +190,14 @@ class SecondMoment(Sketch[Estimate]):
         return 16 * len(self._keys) if self._counters is None else self._counters.nbytes
 
 
-def _within(value: int, noise: float, least: int, most: int) -> Estimate:
-    lower, upper = value - math.ceil(noise), value + math.ceil(noise)
+def _median(numbers: list[int]) -> int:
+    return sorted(numbers)[len(numbers) // 2]
+
+
+def _clipped(value: int, lower: int, upper: int, least: int, most: int) -> Estimate:
+    """An estimate of a number that is certain to lie from `least` to `most`."""
     value, lower, upper = (min(max(number, least), most) for number in (value, lower, upper))
-    return Estimate(value, lower, upper, False)
+    return Estimate(value, lower, upper, least == most == 0)
 
 
 def _dot(a: I64, b: I64) -> int:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from beamsketch._kernels.intrinsics import load_word, multiply_high, store_word
-from beamsketch._kernels.jit import I64, U8, U64, MutI64, MutU8, MutU64, Word, inline, kernel, u64
+from beamsketch._kernels.jit import I64, U8, U64, MutF64, MutI64, MutU8, MutU64, Word, inline, kernel, u64
 from beamsketch.sketches.bodies import Bodies, Progress
 from beamsketch.sketches.body_steps import (
     OVERFLOW,
@@ -26,6 +26,7 @@ from beamsketch.sketches.body_steps import (
 )
 from beamsketch.sketches.estimate import exactly
 from beamsketch.sketches.exact_counts import clear_table, place, table_size
+from beamsketch.sketches.moments.collision_noise import SCRATCH, square_slack
 from beamsketch.sketches.moments.count_sketch import add_key, row_coefficients
 from beamsketch.sketches.moments.second_moment import _COUNTERS, _EXACT, SecondMoment
 from beamsketch.sketches.packed_table import GroupedRows, PackedTable, table_for
@@ -60,19 +61,27 @@ class SecondMomentTable(PackedTable):
 
     def answers(self) -> Answers:
         forms, (high, low) = np.empty(len(self), np.uint8), np.empty((2, len(self)), np.uint64)
-        _sum_squares(*self.bodies, self.empty._depth, self.empty._width, forms, high, low)
+        noise = np.empty((len(self), 3))  # Only the rows of states with counters are ever touched.
+        shape = self.empty._depth, self.empty._width, self.empty._row_chance()
+        _sum_squares(*self.bodies, *shape, forms, high, low, noise.ravel())
         exact, value = forms == _EXACT, low.astype(np.float64)
         lower, upper = value.copy(), value.copy()
         if len(rows := np.flatnonzero(~exact)):
             # As in `SecondMoment._estimate`.
-            added, removed, _ = (total[rows].astype(np.float64) for total in self.bodies.totals())
-            certain, error = added**2 + removed**2, self.empty._error
-            value[rows] = np.minimum(value[rows], certain)
-            lower[rows] = np.floor(value[rows] / (1 + error))
-            upper[rows] = np.minimum(np.ceil(value[rows] / (1 - error)), certain)
+            added, removed, _ = (total[rows] for total in self.bodies.totals())
+            least, most = np.abs(added - removed), added.astype(float) ** 2 + removed.astype(float) ** 2
+            value[rows] = middle = np.clip(value[rows], least, most)
+            (lowest, highest, slack), error = noise[rows].T, self.empty._error
+            lowest = np.maximum(
+                lowest - np.ceil(lowest * (slack / (1 + slack))), np.floor(middle / (1 + error))
+            )
+            highest = np.minimum(
+                highest + np.ceil(highest * (slack / (1 - slack))), np.ceil(middle / (1 - error))
+            )
+            lower[rows], upper[rows] = np.clip(lowest, least, most), np.clip(highest, least, most)
         answers = self._one_row_each(value, lower, upper, exact.copy())
         # An upper bound is at most twice the value. Where a float may not hold it, Python's integers do.
-        is_large = (high > 0) | (low > FLOATS_HOLD // 2)
+        is_large = (high > 0) | (value > FLOATS_HOLD // 2) | (low > FLOATS_HOLD // 2)
         for row in np.flatnonzero(is_large & exact).tolist():
             answers.set_numbers(row, exactly(int(high[row]) << 64 | int(low[row])))
         if len(rows := np.flatnonzero(is_large & ~exact)):
@@ -219,10 +228,21 @@ def _unite_counters(
 
 @kernel
 def _sum_squares(
-    data: U8, offsets: I64, depth: int, width: int, forms: MutU8, high: MutU64, low: MutU64
+    data: U8,
+    offsets: I64,
+    depth: int,
+    width: int,
+    chance: float,
+    forms: MutU8,
+    high: MutU64,
+    low: MutU64,
+    noise: MutF64,
 ) -> None:
-    """In 128 bits: the sum of the squared counts, or the median of that sum over the rows of counters."""
-    read = np.empty(depth * width, np.int64)
+    """In 128 bits: the sum of the squared counts, or the median of that sum over the rows of counters.
+
+    A state with counters also gets three numbers in `noise`: its lowest and highest rows, and `square_slack`.
+    """
+    read, scratch = np.empty(depth * width, np.int64), np.empty(SCRATCH)
     highs, lows = np.empty(depth, np.uint64), np.empty(depth, np.uint64)
     for state in range(len(forms)):
         forms[state], keys, at = read_form(data, offsets[state])
@@ -236,6 +256,10 @@ def _sum_squares(
                 to -= 1
             highs[to], lows[to] = upper, lower
         high[state], low[state] = highs[rows // 2], lows[rows // 2]
+        if forms[state] != _EXACT:
+            noise[3 * state] = highs[0] * 2.0**64 + lows[0]
+            noise[3 * state + 1] = highs[rows - 1] * 2.0**64 + lows[rows - 1]
+            noise[3 * state + 2] = square_slack(read, width, chance, scratch)
 
 
 @inline

@@ -6,7 +6,8 @@ import pytest
 
 from beamsketch._values.convert import to_values
 from beamsketch.sketches import SecondMoment
-from beamsketch.sketches.moments import count_sketch
+from beamsketch.sketches.estimate import exactly
+from beamsketch.sketches.moments import collision_noise, count_sketch
 
 SHAPES = {
     "uniform": lambda rng: (np.arange(3000), np.ones(3000, int)),
@@ -125,3 +126,27 @@ def test_other_widths_do_not_fit():
     for operation in (SecondMoment.merge, SecondMoment.inner_product):
         with pytest.raises(ValueError, match=r"error=0\.1.*error=0\.2"):
             operation(SecondMoment(0.1), SecondMoment(0.2))
+
+
+def test_a_join_with_nothing_is_exactly_nothing():
+    assert sketch_of(np.arange(10_000)).inner_product(SecondMoment()) == exactly(0)
+
+
+def test_the_bounds_are_never_wider_than_the_error_asked_for_nor_below_the_count():
+    for seed in range(50):
+        answer = sketch_of(
+            np.arange(300), np.where(np.arange(300) < 9, 1000, 1), error=0.5, seed=seed
+        ).estimate()
+        assert answer.value / 1.5 - 1 < answer.lower <= answer.value <= answer.upper <= 2 * answer.value
+        assert sketch_of(np.arange(300), error=0.5, seed=seed).estimate().lower >= 300
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_the_noise_of_a_join_solves_its_equation(shape):
+    values, weights = SHAPES[shape](np.random.default_rng(0))
+    sides = [sketch_of(values, each, error=0.3) for each in (weights, weights[::-1].copy())]
+    width, (ours, theirs) = sides[0]._width, (side._counters for side in sides)
+    noise = collision_noise.product_noise(ours, theirs, width, 0.5)
+    terms = 2 * np.outer(ours, theirs).astype(float) ** 2
+    # Counters of like size are pooled, which errs on the safe side.
+    assert 0.4 < np.minimum(terms / noise**2, 1).sum() / 9 / width < 0.5 + 1e-9
