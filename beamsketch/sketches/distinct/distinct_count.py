@@ -47,6 +47,7 @@ class DistinctCount(Sketch[Estimate]):
     kind = "distinct"
     merge_grade = "identical"
     _question = "How many different values?"
+    _weight_power = 0
     _alternatives = ("precision", "error")
     _may_differ = ("precision", "confidence")
 

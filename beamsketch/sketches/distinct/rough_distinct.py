@@ -30,6 +30,7 @@ class RoughDistinctCount(Sketch[Estimate]):
     kind = "rough_distinct"
     merge_grade = "identical"
     _question = "Roughly how many different values, from one byte?"
+    _weight_power = 0
 
     def __init__(self, *, confidence: float = 0.95, seed: int = DEFAULT_SEED) -> None:
         self._confidence = parameter_checks.confidence(confidence)

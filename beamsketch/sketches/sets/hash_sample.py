@@ -77,18 +77,21 @@ def accuracy(hits: float, confidence: float) -> str:
     return parameter_checks.within(error, confidence) if error <= 0.5 else "only wide bounds"
 
 
-def proportion(hits: int, size: int, confidence: float) -> Estimate:
-    """The share of a population that has a property, if `hits` of a sample of `size` do."""
-    lower, upper = 0.0, 1.0
-    if hits > 1:
-        lower = _confidence_limit(
-            lambda share: log_likelihood_ratio(hits - 1, size, share), (hits - 1) / size, 0, confidence
-        )
-    if hits + 1 < size:
-        upper = _confidence_limit(
-            lambda share: log_likelihood_ratio(hits + 1, size, share), (hits + 1) / size, 1, confidence
-        )
-    return Estimate(hits / size if size else 0.0, lower, upper, False)
+def population_limits(hits: int, drawn: int, size: int, confidence: float) -> tuple[float, float]:
+    """How many of `size` things have a property, if `hits` of `drawn` do, drawn without replacement."""
+
+    def limit(seen: int, certain: int) -> float:
+        def ratio_at(having: float) -> float:
+            return log_likelihood_ratio(seen, having, rate) + log_likelihood_ratio(
+                drawn - seen, size - having, rate
+            )
+
+        return _confidence_limit(ratio_at, min(max(seen / rate, fewest), most), certain, confidence)
+
+    rate, fewest, most = drawn / size, hits, size - (drawn - hits)
+    return limit(hits - 1, fewest) if hits > 1 else fewest, limit(
+        hits + 1, most
+    ) if hits + 1 < drawn else most
 
 
 def log_likelihood_ratio(hits: float, trials: float, chance: float) -> float:

@@ -6,11 +6,13 @@ Below the lower of two thresholds both sets are known in full, so any set operat
 scaled up.
 
 Guarantee: exact up to `capacity` values. Beyond that unbiased, with a standard error of 1 / sqrt(the hashes
-that the result holds): 0.8% for one set by default, and more for a small overlap of large sets.
+that the result holds): 0.8% for one set by default, and more for a small overlap of large sets. Where one
+side is known better than the other, the result uses that too (known_size.py).
 Size: 8 bytes a hash when stored, and 16 in memory.
 Merge grade: identical. A merge is the union. Different capacities merge at the lower.
 """
 
+import copy
 from typing import Any, Self
 
 import numpy as np
@@ -22,8 +24,9 @@ from beamsketch.sketches import byte_format, parameter_checks
 from beamsketch.sketches.base import UNWEIGHTED, CostAndAccuracy, Sketch, register
 from beamsketch.sketches.distinct import datasketches_hll
 from beamsketch.sketches.estimate import Estimate, exactly
-from beamsketch.sketches.sets import datasketches_theta, hash_sample
+from beamsketch.sketches.sets import datasketches_theta, hash_sample, known_size
 from beamsketch.sketches.sets.hash_sample import EVERYTHING, Sample
+from beamsketch.sketches.sets.known_size import NOTHING, UNLIMITED, KnownSize, Operand
 
 _DEFAULT_CAPACITY = 16_384  # A standard error of 1 / sqrt(16,384) = 0.8%.
 
@@ -38,6 +41,7 @@ class ThetaSketch(Sketch[Estimate]):
     kind = "set"
     merge_grade = "identical"
     _question = "How many different values, kept as a set for `beamsketch overlap`?"
+    _weight_power = 0
     _may_differ = ("capacity", "confidence")
 
     def __init__(
@@ -56,28 +60,44 @@ class ThetaSketch(Sketch[Estimate]):
     def intersection(self, other: "ThetaSketch") -> Self:
         """The values in both."""
         result, ours, theirs = self._operands(other)
-        if not (_is_empty(ours) or _is_empty(theirs)):
-            result._set_sample(np.intersect1d(ours.keys, theirs.keys, True), min(ours.theta, theirs.theta))
+        if not (_is_empty(ours.sample) or _is_empty(theirs.sample)):
+            keys = np.intersect1d(ours.sample.keys, theirs.sample.keys, True)
+            result._set_sample(keys, min(ours.sample.theta, theirs.sample.theta))
+            result._known = known_size.of_subset(result._sample, [ours, theirs])
         return result
 
     def difference(self, other: "ThetaSketch") -> Self:
         """The values here that are not in `other`."""
         result, ours, theirs = self._operands(other)
-        if not _is_empty(ours):
-            ours = ours.below(theirs.theta)
-            result._set_sample(np.setdiff1d(ours.keys, theirs.keys, True), ours.theta)
+        if not _is_empty(ours.sample):
+            keys, _, theta = ours.sample.below(theirs.sample.theta)
+            result._set_sample(np.setdiff1d(keys, theirs.sample.keys, True), theta)
+            result._known = known_size.of_subset(result._sample, [ours], ours.least - theirs.most)
         return result
 
     def jaccard(self, other: "ThetaSketch") -> Estimate:
         """The share of the union that is in both. It is 1 for two empty sets."""
-        result, ours, theirs = self._operands(other)
+        result, (ours, _), (theirs, _) = self._operands(other)
         if _is_empty(ours) and _is_empty(theirs):
             return exactly(1.0)
-        either = ours.union(theirs)
-        shared = int(np.count_nonzero(either.counts == 2))
-        if either.theta == EVERYTHING or (len(either.keys) and (_is_empty(ours) or _is_empty(theirs))):
-            return exactly(shared / len(either.keys))
-        return hash_sample.proportion(shared, len(either.keys), result._confidence)
+        either, confidence = ours.union(theirs), result._confidence
+        shared, drawn = int(np.count_nonzero(either.counts == 2)), len(either.keys)
+        if either.theta == EVERYTHING or (drawn and (_is_empty(ours) or _is_empty(theirs))):
+            return exactly(shared / drawn)
+        if not drawn:
+            return Estimate(0.0, 0.0, 1.0, False)
+        both = self.intersection(other)
+        if both._known == NOTHING:
+            # A larger union only widens the bounds, so its upper bound stands in for its unknown size.
+            size = int(either.scale_up(drawn, confidence).upper)
+            fewest, most = hash_sample.population_limits(shared, drawn, size, confidence)
+            return Estimate(shared / drawn, fewest / size, most / size, False)
+        # The intersection is known better than `either` shows. Each of the two sizes takes half of the risk.
+        confidence = (1 + confidence) / 2
+        part, whole = both._known.estimate(both._sample, confidence), either.scale_up(drawn, confidence)
+        shares = part.value / whole.value, part.lower / whole.upper, part.upper / whole.lower
+        value, lower, upper = (min(share, 1.0) for share in shares)
+        return Estimate(value, lower, upper, False)
 
     def to_datasketches(self) -> bytes:
         """An Apache DataSketches compact Theta sketch of the same values.
@@ -101,8 +121,8 @@ class ThetaSketch(Sketch[Estimate]):
         sketch._set_sample(keys, theta)
         return sketch
 
-    def _operands(self, other: "ThetaSketch") -> tuple[Self, Sample, Sample]:
-        """An empty sketch for the result of an operation, and the samples of both sides."""
+    def _operands(self, other: "ThetaSketch") -> tuple[Self, Operand, Operand]:
+        """An empty sketch for the result of an operation, and what is known of both sides."""
         if not isinstance(other, Sketch):
             raise TypeError(f"expected a ThetaSketch, not {type(other).__name__}")
         self._require_fit(other)
@@ -112,7 +132,10 @@ class ThetaSketch(Sketch[Estimate]):
         result = self._blank()
         result._confidence = max(self._confidence, other._confidence)
         result._families = self._families | other._families
-        return result, self._sample, other._sample
+        return result, self._operand(), other._operand()
+
+    def _operand(self) -> Operand:
+        return Operand(self._sample, self._known)
 
     def _set_sample(self, keys: U64, theta: int) -> None:
         # Each key counts once, so that in a union of two a count of 2 marks the keys they share.
@@ -122,33 +145,44 @@ class ThetaSketch(Sketch[Estimate]):
         return {"capacity": self._capacity, "confidence": self._confidence}
 
     def _clear(self) -> None:
-        self._sample = Sample()
+        self._sample, self._known = Sample(), NOTHING
 
     def _absorb(self, values: Values, weights: I64) -> None:
         grown = self._sample.plus(values.hashes(self._seed)[0] >> u64(1), UNWEIGHTED)
         if len(grown.keys) > len(self._sample.keys):
             self._set_sample(grown.keys, grown.theta)
+        if self._known != NOTHING:
+            most = min(self._known.most + len(values), UNLIMITED)
+            self._known = KnownSize(self._known.least, most).worth_keeping(self._sample)
 
     def _merge(self, other: Self) -> None:
         self._capacity = min(self._capacity, other._capacity)
         self._confidence = max(self._confidence, other._confidence)
         either = self._sample.union(other._sample)
+        known = known_size.of_union(self._operand(), other._operand())
         self._set_sample(either.keys, either.theta)
+        if self._sample.theta < either.theta:  # The superset's keys were judged at the higher theta.
+            known = KnownSize(known.least, known.most)
+        self._known = known.worth_keeping(self._sample)
 
     def _promise(self) -> CostAndAccuracy:
         within = hash_sample.accuracy(self._capacity, self._confidence)
         return CostAndAccuracy(16 * self._capacity, f"exact up to {self._capacity:,} values, then {within}")
 
     def _estimate(self) -> Estimate:
-        return self._sample.scale_up(len(self._sample.keys), self._confidence)
+        return self._known.estimate(self._sample, self._confidence)
 
     def _write(self) -> bytes:
-        return hash_sample.pack_theta(self._sample) + self._sample.keys.tobytes()
+        return self._known.pack() + hash_sample.pack_theta(self._sample) + self._sample.keys.tobytes()
 
     def _read(self, reader: byte_format.Reader) -> None:
+        # The copy looks ahead, so that the reader stays at the sample if there is no mark.
+        if copy.copy(reader).number() == known_size.MARK:
+            reader.number()
+            self._known = known_size.read(reader)
         theta, size = hash_sample.read_theta(reader, self._capacity)
         self._set_sample(reader.ascending_words(size), theta)
-        hash_sample.checked(self._sample, size)
+        self._known = known_size.checked(self._known, hash_sample.checked(self._sample, size))
 
     def _state_bytes(self) -> int:
         return 16 * len(self._sample.keys)

@@ -5,9 +5,11 @@ import random
 import datasketches
 import numpy as np
 import pytest
+from scipy import stats
 
-from beamsketch.sketches import DistinctCount, ThetaSketch, from_bytes
+from beamsketch.sketches import DistinctCount, ThetaSketch, byte_format, from_bytes
 from beamsketch.sketches.estimate import exactly
+from beamsketch.sketches.sets.hash_sample import population_limits
 
 
 def sketch_of(values, *arguments, **parameters):
@@ -144,3 +146,53 @@ def test_damaged_bytes_are_refused_or_usable(compress):
             outcomes.add("read")
             assert from_bytes(sketch.to_bytes()).estimate() == sketch.estimate()
     assert outcomes == {"refused", "read"}
+
+
+def test_a_result_is_no_larger_than_an_exact_set_that_contains_it():
+    small, large = sketch_of(range(-5, 5), 64), sketch_of(np.arange(100_000), 64)
+    both, only = small.intersection(large), small.difference(large)
+    for result in (both, large.intersection(small), only, both.intersection(large), only.difference(both)):
+        for twin in (result, result.copy(), from_bytes(result.to_bytes())):
+            answer = twin.estimate()
+            assert (answer.lower, answer.upper, answer.exact) == (0, 10, False)
+    assert both.union(only).estimate().upper == 20
+    assert small.jaccard(large).upper < 10 / 60_000
+    either = both.union(sketch_of(range(-9, -6), 64)).estimate()
+    assert (either.lower, either.upper) == (3, 13)
+    both.update(range(200_000, 200_100))
+    assert both.estimate().upper == 110
+    assert both.union(large).estimate().lower > 60_000
+
+
+def test_the_parts_of_an_exact_set_add_up_to_it():
+    small, large = sketch_of(range(-300, 700), 1024), sketch_of(np.arange(10_000), 1024)
+    both, only = small.intersection(large).estimate(), small.difference(large).estimate()
+    assert both.value + only.value == 1000
+    assert both.lower <= 700 <= both.upper < both.lower + 200
+    inside = sketch_of(range(1000), 1024).intersection(large).estimate()
+    assert 950 < inside.lower < inside.value == inside.upper == 1000
+
+
+def test_limits_that_contradict_the_hashes_are_refused_or_usable():
+    result = sketch_of(range(-30, 30), 64).intersection(sketch_of(range(200), 64))
+    (header, body), rng, outcomes = byte_format.unseal(result.to_bytes()), random.Random(0), set()
+    for _ in range(1000):
+        at = rng.randrange(40)
+        try:
+            sketch = from_bytes(byte_format.seal(header, body[:at] + rng.randbytes(1) + body[at + 1 :], 256))
+        except ValueError:
+            outcomes.add("refused")
+        else:
+            outcomes.add("read")
+            answer = sketch.estimate()
+            assert answer.lower <= answer.value <= answer.upper
+    assert outcomes == {"refused", "read"}
+
+
+@pytest.mark.parametrize("confidence", [0.5, 0.95, 0.9999])
+@pytest.mark.parametrize(("drawn", "size"), [(1, 10), (8, 1000), (30, 31), (100, 130), (200, 2000)])
+def test_the_limits_of_a_population_hold_by_the_hypergeometric_distribution(drawn, size, confidence):
+    hits, having = np.arange(drawn + 1), np.unique(np.linspace(0, size, 150).astype(int))[:, None]
+    fewest, most = np.array([population_limits(int(n), drawn, size, confidence) for n in hits]).T
+    chances = np.exp(stats.hypergeom.logpmf(hits, size, having, drawn))
+    assert (chances * ((fewest <= having) & (having <= most))).sum(axis=1).min() >= confidence
