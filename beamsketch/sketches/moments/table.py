@@ -62,8 +62,8 @@ class SecondMomentTable(PackedTable):
     def answers(self) -> Answers:
         forms, (high, low) = np.empty(len(self), np.uint8), np.empty((2, len(self)), np.uint64)
         noise = np.empty((len(self), 3))  # Only the rows of states with counters are ever touched.
-        shape = self.empty._depth, self.empty._width, self.empty._row_chance()
-        _sum_squares(*self.bodies, *shape, forms, high, low, noise.ravel())
+        depth, width, chance = self.empty._depth, self.empty._width, self.empty._row_chance()
+        _sum_squares(*self.bodies, depth, width, chance, forms, high, low, noise.ravel())
         exact, value = forms == _EXACT, low.astype(np.float64)
         lower, upper = value.copy(), value.copy()
         if len(rows := np.flatnonzero(~exact)):
