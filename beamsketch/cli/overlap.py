@@ -13,17 +13,18 @@ from beamsketch.cli.rollup import settings_of
 @click.argument("paths", nargs=-1, required=True, metavar="SKETCHES...")
 @shared.group_flags
 @click.option("--between", metavar="COLUMN", help="Compare each pair of this key's values, not the windows.")
-@click.option("--metric", multiple=True, metavar="NAME[:COLUMN]", help="Compare only this set metric.")
+@click.option("--metric", multiple=True, metavar="NAME[:COLUMN]", help="Compare only this set or f2 metric.")
 @shared.result_flags
 @click.pass_obj
 def overlap(invocation: Invocation, /, **flags: Any) -> None:
-    """Compare the sets in files of --set and --save-sketches: each window with the one before, or keys.
+    """Compare stored --set or --f2 metrics: each window with the one before, or each pair of keys.
 
     \b
       beamsketch overlap daily.parquet --window 1w          # Who came back this week?
       beamsketch overlap daily.parquet --between country    # Which countries share users?
 
-    `item` names the other side, and `verdict` the measure: both, only_here, only_there, either or jaccard.
+    `item` names the other side, and `verdict` the measure. For a set it is both, only_here, only_there,
+    either or jaccard. For f2 it is join: the number of rows in a join of the two sides.
     """
     from beamsketch.pipelines.job.file import validate
     from beamsketch.pipelines.job.model import Overlap

@@ -1,7 +1,9 @@
-"""The pipeline of `beamsketch overlap`: a roll-up of stored sets, which are then compared."""
+"""The pipeline of `beamsketch overlap`: a roll-up of stored sets and F2 sketches, which are then compared."""
 
-from collections.abc import Iterable, Iterator
+import math
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from decimal import Decimal
 from itertools import pairwise
 from typing import Any
 
@@ -17,7 +19,7 @@ from beamsketch._values.encoding import sort_key
 from beamsketch.connectors.progress import ProgressReporter
 from beamsketch.pipelines.job.model import Overlap
 from beamsketch.pipelines.rollup import run_rollup
-from beamsketch.sketches import ThetaSketch, from_bytes
+from beamsketch.sketches import Estimate, SecondMoment, ThetaSketch, from_bytes
 from beamsketch.transforms.arrow_batches import ArrowBatch
 from beamsketch.transforms.present import described, description_of
 
@@ -30,12 +32,12 @@ def run_overlap(job: Overlap, reporter: ProgressReporter) -> dict[str, int]:
     if job.between is not None:
         job = job.model_copy(update={"by": (*job.by, job.between)})
     return run_rollup(
-        job, reporter, only=ThetaSketch, to_results=_Compare(between_keys=job.between is not None)
+        job, reporter, only=tuple(_MEASURES), to_results=_Compare(between_keys=job.between is not None)
     )
 
 
 @dataclass(frozen=True)
-class _Set:
+class _Side:
     """One row of a batch of sketches."""
 
     window: tuple[int | None, int | None]
@@ -47,7 +49,7 @@ class _Set:
 
 
 class _Compare(beam.PTransform):
-    """Takes batches of sets. Compares each window with the one before it, or each key with the later ones."""
+    """Takes batches of sketches. Compares each window with the one before, or each key with later ones."""
 
     def __init__(self, *, between_keys: bool) -> None:
         super().__init__()
@@ -57,13 +59,13 @@ class _Compare(beam.PTransform):
         description = description_of(batches)
         assert description is not None
         metadata = description.to_schema_metadata("results")
-        sets = batches | "Sets" >> beam.FlatMap(_sets).with_output_types(Any)
+        sides = batches | "Sets" >> beam.FlatMap(_sides).with_output_types(Any)
         if self._between_keys:
-            peers = sets | "ByWindow" >> beam.Map(_with_other_keys) | beam.GroupByKey()
+            peers = sides | "ByWindow" >> beam.Map(_with_other_keys) | beam.GroupByKey()
             compared = peers | "Compare" >> beam.FlatMap(_in_pairs, metadata).with_output_types(ArrowBatch)
         else:
-            windows = beam.pvalue.AsList(sets | "Windows" >> beam.Map(_window_of) | beam.Distinct())
-            series = sets | "ByKey" >> beam.Map(_with_series) | beam.GroupByKey()
+            windows = beam.pvalue.AsList(sides | "Windows" >> beam.Map(_window_of) | beam.Distinct())
+            series = sides | "ByKey" >> beam.Map(_with_series) | beam.GroupByKey()
             compared = series | "Compare" >> beam.FlatMap(
                 _with_previous, windows, metadata
             ).with_output_types(ArrowBatch)
@@ -72,14 +74,14 @@ class _Compare(beam.PTransform):
         return described((compared, no_rows) | beam.Flatten(), "results", description)
 
 
-def _sets(batch: Any) -> Iterator[_Set]:
+def _sides(batch: Any) -> Iterator[_Side]:
     windows = zip(*(batch.column(at).cast(pa.int64()).to_pylist() for at in (0, 1)), strict=True)
     series = batch.select(range(2, batch.num_columns - 2)).replace_schema_metadata()
     decoded = zip(*(to_values(column).compact().decode() for column in series.columns), strict=True)
     for at, (window, labels, stored) in enumerate(
         zip(windows, decoded, batch["sketch"].to_pylist(), strict=True)
     ):
-        yield _Set(window, labels, series.take([at]), from_bytes(stored))
+        yield _Side(window, labels, series.take([at]), from_bytes(stored))
 
 
 def _window_of(one: Any) -> tuple[int, int]:
@@ -97,7 +99,7 @@ def _with_other_keys(one: Any) -> tuple[bytes, Any]:
 def _with_previous(
     series: tuple[bytes, Iterable[Any]], windows: list[tuple[int, int]], metadata: Any
 ) -> Iterator[Any]:
-    """`windows` are those in which any key has rows. Where this key has none, its set is empty."""
+    """`windows` are those in which any key has rows. Where this key has none, its sketch is empty."""
     held = {one.window: one for one in series[1]}
     some = next(iter(held.values()))
     nothing = replace(some, sketch=some.sketch._blank())
@@ -121,24 +123,42 @@ def _in_pairs(peers: tuple[bytes, Iterable[Any]], metadata: Any) -> Iterator[Any
         yield _results(here.row, rows, metadata)
 
 
-def _measures(here: _Set, item: Any, there: _Set) -> Iterator[dict[str, Any]]:
-    """The result rows that compare two sets, less their keys. `item` names the other set."""
-    ours, theirs = here.sketch, there.sketch
-    measures = {
+def _of_sets(ours: ThetaSketch, theirs: ThetaSketch) -> dict[str, Estimate]:
+    return {
         "both": ours.intersection(theirs).estimate(),
         "only_here": ours.difference(theirs).estimate(),
         "only_there": theirs.difference(ours).estimate(),
         "either": ours.union(theirs).estimate(),
         "jaccard": ours.jaccard(theirs),
     }
-    for name, answer in measures.items():
-        numbers = {
-            "estimate": float(answer.value),
-            "lower": float(answer.lower),
-            "upper": float(answer.upper),
-        }
-        totals = {"exact": answer.exact, "count": ours.count, "nulls": ours.nulls}
+
+
+def _of_frequencies(ours: SecondMoment, theirs: SecondMoment) -> dict[str, Estimate]:
+    return {"join": ours.inner_product(theirs)}
+
+
+_MEASURES: dict[type[Any], Callable[[Any, Any], dict[str, Estimate]]] = {
+    ThetaSketch: _of_sets,
+    SecondMoment: _of_frequencies,
+}
+"""The kinds that can be compared. Each gives its estimates by the verdicts of their rows."""
+
+
+def _measures(here: _Side, item: Any, there: _Side) -> Iterator[dict[str, Any]]:
+    """The result rows that compare two sketches, less their keys. `item` names the other side."""
+    ours = here.sketch
+    for name, answer in _MEASURES[type(ours)](ours, there.sketch).items():
+        lower, upper = _outward(answer.lower, -math.inf), _outward(answer.upper, math.inf)
+        numbers = {"estimate": float(answer.value), "lower": lower, "upper": upper}
+        totals = {"exact": answer.exact and lower == upper, "count": ours.count, "nulls": ours.nulls}
         yield {"window": here.window, "item": as_text(item), "verdict": name, **numbers, **totals}
+
+
+def _outward(bound: float | Decimal, toward: float) -> float:
+    """The size of a join can have more digits than a float. Its bounds are then rounded away from it."""
+    rounded = float(bound)
+    shown = Decimal(repr(rounded)) if isinstance(bound, Decimal) else rounded
+    return rounded if shown == bound else math.nextafter(rounded, toward)
 
 
 def _results(series: pa.RecordBatch, rows: list[dict[str, Any]], metadata: Any) -> pa.RecordBatch:

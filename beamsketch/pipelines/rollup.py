@@ -28,10 +28,10 @@ def run_rollup(
     job: Rollup,
     reporter: ProgressReporter,
     *,
-    only: type[Sketch[Any]] | None = None,
+    only: tuple[type[Sketch[Any]], ...] = (),
     to_results: beam.PTransform | None = None,
 ) -> dict[str, int]:
-    """Gives the run's counters. It may keep `only` one kind of metric, and have its own way `to_results`."""
+    """Gives the run's counters. It may keep `only` some kinds, and have its own way `to_results`."""
     windows = parse_windows(job.window.size, job.window.every, None, job.timezone)
     engine = Engine(job)
     engine.require_reach(job.paths)
@@ -78,7 +78,7 @@ def _refuse_overlaps(files: Sequence[SketchFile], wanted: tuple[Any, ...] | None
             )
 
 
-def _describe(files: Sequence[SketchFile], job: Rollup, only: type[Sketch[Any]] | None) -> Description:
+def _describe(files: Sequence[SketchFile], job: Rollup, only: tuple[type[Sketch[Any]], ...]) -> Description:
     first = files[0].description
     # A key may be named as the job named it, or as its column is.
     named = dict(zip(key_columns(first.by), first.by, strict=True))
@@ -124,16 +124,16 @@ def _asking_quantiles(
 
 
 def _common_metrics(
-    files: Sequence[SketchFile], names: Sequence[str], only: type[Sketch[Any]] | None
+    files: Sequence[SketchFile], names: Sequence[str], only: tuple[type[Sketch[Any]], ...]
 ) -> dict[tuple[str, str], Sketch[Any]]:
     holders: dict[tuple[str, str], SketchFile] = {}
     for file in files:
         for label, empty in file.description.metrics.items():
-            if only is None or isinstance(empty, only):
+            if not only or isinstance(empty, only):
                 holders.setdefault(label, file)
-    sort = "metric" if only is None else f"{only.kind} metric"
-    if only is not None and not holders:
-        raise UsageError(f"no file has a {sort}: store one with --{only.kind} COLUMN --save-sketches PATH")
+    sort = f"{' or '.join(kept.kind for kept in only)} metric".lstrip()
+    if only and not holders:
+        raise UsageError(f"no file has a {sort}: store one with --{only[0].kind} COLUMN --save-sketches PATH")
     for name in names:
         if not any(name in (label[0], ":".join(label)) for label in holders):
             raise UsageError(

@@ -1,8 +1,9 @@
-"""`beamsketch overlap` against Python's sets."""
+"""`beamsketch overlap` against Python's sets and counters."""
 
 import datetime as dt
 import itertools
 import shutil
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -79,7 +80,7 @@ def test_refusals(cli, visits):
         ("daily.parquet", 2, "say what to compare"),
         ("daily.parquet --between site --by site", 2, "both --between and --by"),
         ("daily.parquet --between sight", 2, "Did you mean 'site'"),
-        ("daily.parquet --window 1w --metric distinct", 2, "no file has a set metric 'distinct'"),
+        ("daily.parquet --window 1w --metric distinct", 2, "no file has a set or f2 metric 'distinct'"),
         ("daily.parquet --window 1w --save-sketches x.parquet", 2, "--save-sketches"),
         ("no-set.parquet --between site", 2, "--set COLUMN"),
         ("daily.parquet copy.parquet --window 1w", 2, "count twice"),
@@ -89,3 +90,49 @@ def test_refusals(cli, visits):
     ]:
         cli(f"overlap {arguments} -q -o out.csv").assert_refused(status, phrase)
     assert not Path("out.csv").exists()
+
+
+def join_size(visits, here, there):
+    ours, theirs = (
+        Counter(row["user"] for row in visits if side.items() <= row.items()) for side in (here, there)
+    )
+    return sum(count * theirs[user] for user, count in ours.items())
+
+
+def test_f2_metrics_give_the_size_of_a_join(cli, visits):
+    assert cli(f"{STORE} --f2 user --save-sketches both.parquet").status == 0
+    rows = cli.rows("overlap both.parquet --between site")
+    assert [row["metric"] for row in rows].count("set") == 15
+    assert [
+        (r["site"], r["item"], r["verdict"], r["estimate"], r["exact"]) for r in rows if r["metric"] == "f2"
+    ] == [
+        (a, b, "join", join_size(visits, {"site": a}, {"site": b}), True)
+        for a, b in itertools.combinations((None, "a", "c"), 2)
+    ]
+    weekly = cli.rows("overlap both.parquet --window 1w --by site --metric f2")
+    assert [(row["site"], row["estimate"]) for row in weekly] == [
+        (site, join_size(visits, {"site": site, "week": week}, {"site": site, "week": week - 1}))
+        for week, site in itertools.product((1, 2), (None, "a", "c"))
+    ]
+
+
+def test_a_join_beyond_the_exact_form_has_bounds(cli, visits):
+    assert cli("run visits.jsonl --by week --f2 user --error 0.3 --save-sketches f2.parquet -q").status == 0
+    rows = cli.rows("overlap f2.parquet --between week")
+    assert len(rows) == 3
+    for row in rows:
+        assert (
+            row["lower"]
+            <= join_size(visits, {"week": row["week"]}, {"week": int(row["item"])})
+            <= row["upper"]
+        )
+        assert not row["exact"]
+
+
+def test_a_join_that_no_float_holds_is_not_called_exact(cli):
+    write_jsonl("big.jsonl", [{"side": side, "id": 1, "n": 2**40 + 1} for side in "ab"])
+    assert cli("run big.jsonl --by side --f2 id --weight n --save-sketches big.parquet -q").status == 0
+    assert cli("overlap big.parquet --between side -o join.parquet -q").status == 0
+    (row,) = pq.read_table("join.parquet").to_pylist()
+    assert row["lower"] < (2**40 + 1) ** 2 < row["upper"]
+    assert not row["exact"]
