@@ -10,9 +10,7 @@ import secrets
 import shutil
 import signal
 import sys
-import tarfile
 import urllib.request
-import zipfile
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -30,12 +28,12 @@ def _download(folder: Path) -> None:
     # Only files for Java are used, so it does not matter which Python the wheel was built for.
     pip = [sys.executable, "-m", "pip", "download", "--no-deps", "--python-version=3.11", f"--dest={parts}"]
     run([*pip, f"apache-flink=={VERSION}", f"apache-flink-libraries=={VERSION}"])
-    with zipfile.ZipFile(next(parts.glob("*.whl"))) as wheel:
-        wheel.extractall(parts)
-    with tarfile.open(next(parts.glob("*.tar.gz"))) as libraries:
-        libraries.extractall(parts, filter="data")
-    for source in (parts / "pyflink/bin", parts / "pyflink/conf", *parts.glob("*/deps/*")):
-        shutil.copytree(source, folder / source.name, copy_function=os.link, dirs_exist_ok=True)
+    for archive in list(parts.iterdir()):
+        shutil.unpack_archive(archive, parts, "zip" if archive.suffix == ".whl" else None)
+    for name in ("bin", "conf", "lib", "opt", "plugins"):
+        # Flink 1 has its jars in a source archive, and Flink 2 in a wheel.
+        for source in (*parts.glob(f"pyflink/{name}"), *parts.glob(f"*/deps/{name}")):
+            shutil.copytree(source, folder / name, copy_function=os.link, dirs_exist_ok=True)
     shutil.rmtree(parts)
     for script in (folder / "bin").iterdir():
         script.chmod(0o755)
