@@ -282,3 +282,19 @@ class PolledSource:
         self._feed.spec = replace(
             spec, time=column, time_of_day=time_of_day, time_format=time_format, timezone=timezone
         )
+
+    def follow_derived_time(self, spec: RowSpec) -> None:
+        own = self._feed.spec
+        if self._has_own_time:
+            return
+        for name in spec.needed:
+            if not own.reads_all_columns and name not in own.values:
+                raise UsageError(
+                    f"the times need {name!r}, which is not among the columns that the source selects"
+                )
+        if own.time is not None and own.time_from != spec:
+            raise UsageError(
+                f"the watermark cannot follow both {own.time!r} and {spec.time!r}: "
+                "give the source its own time"
+            )
+        self._feed.spec = replace(own, time=spec.time, time_from=spec)
