@@ -17,12 +17,11 @@ from beamsketch.connectors.files.output.publishing import PublishOutputs
 from beamsketch.connectors.files.output.staging import StagedFile, check_remote, refuse_overwriting
 from beamsketch.connectors.files.output.writers import discard_unless, publish, staging
 from beamsketch.connectors.files.storage import is_remote
-from beamsketch.connectors.services import ServiceSink
 from beamsketch.connectors.sink_urls import is_service, service_sink
 from beamsketch.connectors.write import Destination, WriteToDestinations
 from beamsketch.pipelines.job.model import OutputSettings
 from beamsketch.pipelines.launch.runners import Engine
-from beamsketch.pipelines.targets import file_targets
+from beamsketch.pipelines.targets import exports_to_a_table, file_targets
 
 _LOG = logging.getLogger(__name__)
 
@@ -85,7 +84,7 @@ def bounded_sinks(job: OutputSettings, rejects: str | None, inputs: Sequence[str
     for _, target in targets:
         if is_remote(target.path):
             check_remote(target.path)
-    sinks = JobSinks({"results": [*services]} if services else {}, is_stream=False)
+    sinks = JobSinks(services, is_stream=False)
     with contextlib.ExitStack() as stack:
 
         def is_needed() -> bool:
@@ -121,7 +120,7 @@ def bounded_sinks(job: OutputSettings, rejects: str | None, inputs: Sequence[str
 def stream_sinks(job: OutputSettings, rejects: str | None) -> JobSinks:
     """Each pane's file is published as soon as it is written."""
     targets, services = _checked_sinks(job, rejects, [])
-    sinks = JobSinks({"results": [*services]} if services else {}, is_stream=True)
+    sinks = JobSinks(services, is_stream=True)
     for content, target in targets:
         sinks.destinations.setdefault(content, []).append(target)
     return sinks
@@ -129,7 +128,8 @@ def stream_sinks(job: OutputSettings, rejects: str | None) -> JobSinks:
 
 def _checked_sinks(
     job: OutputSettings, rejects: str | None, inputs: Sequence[str]
-) -> tuple[list[tuple[Content, FileTarget]], list[ServiceSink]]:
+) -> tuple[list[tuple[Content, FileTarget]], dict[Content, list[Destination]]]:
+    """The files, and the databases and topics of each content that has any."""
     targets = file_targets(job, rejects)
     services = [
         service_sink(sink.path, sink.table, sink.settings, sink.secrets, wide=sink.wide)
@@ -142,7 +142,10 @@ def _checked_sinks(
         from beamsketch.connectors.files.report.page import require_plotting
 
         require_plotting()
-    return targets, services
+    by_content: dict[Content, list[Destination]] = {"results": [*services]} if services else {}
+    if job.export_bigquery is not None and exports_to_a_table(job):
+        by_content["bigquery"] = [service_sink(job.export_bigquery, None, {}, {})]
+    return targets, by_content
 
 
 class _LogRejects(beam.DoFn):

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from apache_beam.options.pipeline_options import StandardOptions
 
 from beamsketch._errors import DataError, UsageError
-from beamsketch.connectors.files.output.columns import WINDOW_NAMES, key_names
+from beamsketch.connectors.files.output.columns import WINDOW_NAMES, content_in, key_names
 from beamsketch.connectors.files.output.text import column_cells, json_lines
 from beamsketch.connectors.gcp.urls import bigquery_table, require_google
 from beamsketch.connectors.services import ServiceSink, report_left_out
@@ -21,25 +21,33 @@ from beamsketch.transforms.schemas import key_fields
 
 _LOG = logging.getLogger(__name__)
 
-_BIGQUERY_TYPES = {"string": "STRING", "double": "FLOAT", "int64": "INTEGER", "bool": "BOOLEAN"}
+_BIGQUERY_TYPES = {
+    "string": "STRING",
+    "double": "FLOAT",
+    "int64": "INTEGER",
+    "bool": "BOOLEAN",
+    "binary": "BYTES",
+}
 _ALSO_FITS = {
     "FLOAT": ("FLOAT64", "NUMERIC", "BIGNUMERIC"),
     "INTEGER": ("INT64", "FLOAT", "FLOAT64", "NUMERIC", "BIGNUMERIC"),
     "BOOLEAN": ("BOOL",),
 }
 """The other types that an existing table may have for a column of ours."""
-_OFTEN_NULL = ("item", "verdict")
-"""Most metrics give only one of these, or neither."""
+_OFTEN_NULL = ("item", "verdict", "hll")
+"""Most metrics give only one of the first two, or neither. A sketch of no values is null."""
 _FIRST, _LAST = -62_135_596_800_000_000, 253_402_300_799_999_999
 """The range of a TIMESTAMP, the years 1 to 9999, in microseconds."""
 _MAX_ROW_BYTES = 9_000_000
-"""Of a row's keys and item. A request to insert rows may have 10 MB."""
+"""Of a row's keys and its item or sketch. A request to insert rows may have 10 MB."""
+_MAX_LOADED_SKETCH_BYTES = 90_000_000
+"""The same for exported sketches in a load job, which takes rows of 100 MB."""
 _RETRIES = 10
 """Beam's pauses start at 0.2 s and double, so these take up to 0.2 * 2^10 s, about three minutes."""
 
 
 class BigQueryTable(ServiceSink):
-    """Appends every pane. The table is made if there is none."""
+    """Appends every pane, of results or of exported sketches. The table is made if there is none."""
 
     def __init__(self, url: str, test_client: Any = None) -> None:
         self._table = bigquery_table(url)
@@ -76,9 +84,12 @@ class _Append(beam.PTransform):
             test_client=self._test_client,
         )
         names = [field["name"] for field in self._declared["fields"]]
-        written = batches | beam.FlatMap(bigquery_rows, names) | write
+        is_streaming = batches.pipeline.options.view_as(StandardOptions).streaming
+        has_sketches = self._declared["fields"][-1]["type"] == "BYTES"
+        most_bytes = _MAX_LOADED_SKETCH_BYTES if has_sketches and not is_streaming else _MAX_ROW_BYTES
+        written = batches | beam.FlatMap(bigquery_rows, names, most_bytes) | write
         # A bounded pipeline uses load jobs, which fail as a whole and so fail the pipeline.
-        if batches.pipeline.options.view_as(StandardOptions).streaming:
+        if is_streaming:
             written.failed_rows_with_errors | "FailedRows" >> beam.MapTuple(_report_failed)
         return beam.pvalue.PDone(batches.pipeline)
 
@@ -150,15 +161,17 @@ def bigquery_schema(schema: pa.Schema) -> dict[str, list[dict[str, str]]]:
     return {"fields": [{"name": name, "type": kind, "mode": "NULLABLE"} for name, kind in columns]}
 
 
-def bigquery_rows(batch: Any, names: list[str]) -> Iterator[dict[str, Any]]:
+def bigquery_rows(batch: Any, names: list[str], most_bytes: int = _MAX_ROW_BYTES) -> Iterator[dict[str, Any]]:
     """Leaves out and reports the rows that BigQuery would refuse, since one fails a whole load job."""
     starts, ends = (batch[name].cast(pa.int64()) for name in WINDOW_NAMES)
     is_outside = pc.or_(pc.less(starts, _FIRST), pc.greater(ends, _LAST))
     batch = _without(batch, is_outside, "a TIMESTAMP holds only the years 1 to 9999")
-    texts = [column_cells(batch, name).text for name in (*key_names(batch.schema), "item")]
+    # Beam takes BYTES as base64, which is how the text formats show a sketch.
+    blobs = ["hll"] if content_in(batch.schema) != "results" else []
+    texts = [column_cells(batch, name).text for name in (*key_names(batch.schema), *(blobs or ["item"]))]
     sizes = functools.reduce(pc.add, (pc.binary_length(text).fill_null(0) for text in texts))
-    batch = _without(batch, pc.greater(sizes, _MAX_ROW_BYTES), "too large for a row")
-    as_text = {*WINDOW_NAMES, *key_names(batch.schema)}
+    batch = _without(batch, pc.greater(sizes, most_bytes), "too large for a row")
+    as_text = {*WINDOW_NAMES, *key_names(batch.schema), *blobs}
     columns = [
         column_cells(batch, name).text if name in as_text else batch[name] for name in batch.schema.names
     ]
