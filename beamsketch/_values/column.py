@@ -168,10 +168,8 @@ class Values:
         if len(columns) == 1:
             return columns[0]
         unencoded = [numbers for column in columns if (numbers := column.unencoded()) is not None]
-        if len(unencoded) == len(columns) and not any(len(numbers.limbs) for numbers in unencoded):
-            forms, words, _ = map(np.concatenate, zip(*unencoded, strict=True))
-            if (joined := Numbers(forms, words)).common_form() is not None:
-                return cls.of_numbers(joined)
+        if len(unencoded) == len(columns):
+            return cls.of_numbers(Numbers.concat(unencoded))
         parts = [column.entries for column in columns]
         tags = np.concatenate([part.tags for part in parts])
         if all(part.is_words for part in parts):

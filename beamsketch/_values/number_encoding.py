@@ -13,7 +13,7 @@ _POWERS_OF_FIVE = 5 ** np.arange(28)  # All that fit a word.
 
 
 def encode_numbers(numbers: Numbers) -> tuple[U8, I64 | None, U8]:
-    """The tags, offsets and data of `Entries`. Either all the numbers are floats, or none is."""
+    """The tags, offsets and data of `Entries`."""
     forms, words, limbs = numbers
     if (greatest := int(forms.max(initial=MISSING))) <= FLOATING:
         return _encode_floats(words.view(np.float64), forms)
@@ -24,7 +24,11 @@ def encode_numbers(numbers: Numbers) -> tuple[U8, I64 | None, U8]:
     room += DECIMAL_DIGITS * int((limbs[starts] + np.abs(limbs[starts + 1])).sum())
     tags, offsets = np.empty(len(forms), np.uint8), np.empty(len(forms) + 1, np.int64)
     data = np.empty(room, np.uint8)
-    _encode_decimals(*numbers, floats.view(np.int64), fits, tags, offsets, data)
+    if len(rows := np.flatnonzero(forms == FLOATING)):
+        tags[rows], _, payloads = _encode_floats(words[rows].view(np.float64), forms[rows])
+        words = words.copy()
+        words[rows] = payloads.view(np.int64)
+    _encode_decimals(forms, words, limbs, floats.view(np.int64), fits, tags, offsets, data)
     data.resize(offsets[-1], refcheck=False)
     return tags, offsets, data
 
@@ -47,12 +51,15 @@ def _encode_floats(floats: F64, is_present: U8) -> tuple[U8, None, U8]:
 def _encode_decimals(
     forms: U8, words: I64, limbs: I64, bits: I64, fits: U8, tags: MutU8, offsets: MutI64, out: MutU8
 ) -> None:
-    """`bits` and `fits` are from `Numbers.rounded`, and are needed only if there are wide numbers."""
+    """A float already has its tag, and its payload as its word.
+
+    `bits` and `fits` are from `Numbers.rounded`, and are needed only if there are wide numbers.
+    """
     own, quotient = np.empty(WORK_LIMBS, np.int64), np.empty(1, np.float64)
     at = offsets[0] = 0
     for i in range(len(forms)):
         form, word = signed(forms[i]), words[i]
-        tag = NULL if form == MISSING else DECIMAL
+        tag = NULL if form == MISSING else signed(tags[i]) if form == FLOATING else DECIMAL
         if form >= WHOLE:
             while form > WHOLE and word % 10 == 0:
                 form, word = form - 1, word // 10

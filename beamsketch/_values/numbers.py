@@ -33,7 +33,8 @@ MISSING, FLOATING, WIDE, WHOLE = range(4)
 MOST_PLACES = 100
 """A decimal with more places is `WIDE`."""
 NO_LIMBS: I64 = np.empty(0, np.int64)
-_MOST_EXACT_POWER = 22  # A float holds 10^22, and not 10^23.
+_DIVISORS = np.array([1] * WHOLE + [10**places for places in range(23)], np.float64)
+"""For each form. A float holds 10^22, and not 10^23."""
 
 
 class Numbers(NamedTuple):
@@ -70,25 +71,37 @@ class Numbers(NamedTuple):
         forms, words = np.array(pairs, np.int64).reshape(-1, 2).T
         return cls(forms.astype(np.uint8), np.ascontiguousarray(words), np.array(limbs, np.int64))
 
+    @classmethod
+    def concat(cls, parts: Sequence["Numbers"]) -> "Numbers":
+        forms, words, limbs = map(np.concatenate, zip(*parts, strict=True))
+        if len(limbs):
+            starts = np.cumsum([0, *(len(part.limbs) for part in parts[:-1])])
+            words += np.repeat(starts, [len(part.words) for part in parts]) * (forms == WIDE)
+        return cls(forms, words, limbs)
+
     def at(self, rows: Any) -> "Numbers":
         return Numbers(self.forms[rows], self.words[rows], self.limbs)
 
     def common_form(self) -> int | None:
         """The form of all that are not missing, if they have one."""
-        greatest = int(self.forms.max(initial=MISSING))
-        least = int((self.forms - np.uint8(1)).min(initial=255)) + 1  # `MISSING` wraps round to 255.
+        least, greatest = self._range_of_forms()
         return greatest if least >= greatest else None
 
-    def nearest_floats(self) -> tuple[F64, U8 | None]:
-        """Also how each fits (see `limbs.py`), or None if all are exact or short."""
-        form, words = self.common_form(), self.words
-        if form in (MISSING, FLOATING):
-            return words.view(np.float64), None
-        if form is None or not WHOLE <= form <= WHOLE + _MOST_EXACT_POWER:
-            return self.rounded()
-        if max(int(words.max()), -int(words.min())) >= 10**FLOAT_DIGITS:
-            return self.rounded()
-        return words.astype(np.float64) if form == WHOLE else words / float(10 ** (form - WHOLE)), None
+    def _range_of_forms(self) -> tuple[int, int]:
+        least = int((self.forms - np.uint8(1)).min(initial=255)) + 1  # `MISSING` wraps round to 255.
+        return least, int(self.forms.max(initial=MISSING))
+
+    def as_floats(self) -> F64 | None:
+        """If all are floats, or all have at most `FLOAT_DIGITS` digits. Their floats keep their order."""
+        least, greatest = self._range_of_forms()
+        if greatest <= FLOATING:
+            return self.words.view(np.float64)
+        if least < WHOLE or greatest >= len(_DIVISORS):
+            return None
+        if max(int(self.words.max()), -int(self.words.min())) >= 10**FLOAT_DIGITS:
+            return None
+        floats: F64 = self.words / _DIVISORS[greatest if least == greatest else self.forms]
+        return floats
 
     def rounded(self) -> tuple[F64, U8]:
         """The nearest float of each, and how it fits."""

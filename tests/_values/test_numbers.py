@@ -9,8 +9,10 @@ import pyarrow as pa
 import pytest
 
 from beamsketch._values import encoding
+from beamsketch._values.column import Values
 from beamsketch._values.convert import to_values
 from beamsketch._values.limbs import IS_EXACT
+from beamsketch._values.numbers import Numbers
 
 DECIMAL_TYPES = [
     *(pa.decimal32(9, 2), pa.decimal64(18, 5), pa.decimal128(38, 0), pa.decimal128(38, 2)),
@@ -78,3 +80,16 @@ def test_a_whole_float_stays_a_float_however_it_comes(pick):
     columns = [floats, pa.array(floats), pa.array(floats).dictionary_encode(), [np.float64(1e16), None, 0.5]]
     numbers = [pick(to_values(column)).numbers() for column in columns]
     assert all(sorted(each.words[each.forms > 0].view(np.float64)) == [0.5, 1e16] for each in numbers)
+
+
+def test_floats_integers_and_decimals_in_one_column():
+    parts = [
+        [1e308, 3.0, None, -np.inf, 0.1, 2.0**63],
+        [7, -(2**63)],
+        [Decimal("0.1"), Decimal("1" * 30)],
+        [Decimal("2" * 30)],
+    ]
+    numbers = Numbers.concat([to_values(pa.array(part)).numbers() for part in parts])
+    assert encoded(Values.of_numbers(numbers)) == [
+        encoding.encode(each)[:2] for part in parts for each in part
+    ]

@@ -19,9 +19,9 @@ import numpy as np
 from beamsketch._kernels.jit import I64
 from beamsketch._values import encoding
 from beamsketch._values.column import Entries, Values
-from beamsketch._values.encoding import BIG_INT, DECIMAL, FLOAT, INT, NULL, TUPLE
+from beamsketch._values.encoding import BIG_INT, DECIMAL, FLOAT, NULL, TUPLE
 from beamsketch._values.murmur import DEFAULT_SEED
-from beamsketch._values.numbers import FLOATING, MISSING, WIDE
+from beamsketch._values.numbers import MISSING
 from beamsketch.sketches import byte_format
 from beamsketch.sketches.base import CostAndAccuracy, Sketch, register
 from beamsketch.sketches.estimate import Estimate, ValueEstimate, exactly
@@ -122,15 +122,15 @@ class Max(Extreme):
 def winning_rows(values: Values, order: I64, bounds: I64, direction: int) -> tuple[Entries, I64]:
     """As `winners_of` for rows, with the entries that the positions refer to.
 
-    Floats, or decimals with equally many places, compare as their words do. So only the winners are encoded.
+    Where numbers compare as their floats do, only the winners are encoded.
     """
     numbers = values.unencoded()
-    if numbers is None or (form := numbers.common_form()) in (None, WIDE):
+    if numbers is None or (floats := numbers.as_floats()) is None:
         if values.picks is not None:
             order = values.picks[order] if len(order) else values.picks
         return values.entries, winners_of(values.entries, order, bounds, direction)
-    tags = (numbers.forms != MISSING) * np.uint8(FLOAT if form == FLOATING else INT)
-    winners = winners_of(Entries(tags, None, numbers.words.view(np.uint8)), order, bounds, direction)
+    tags = (numbers.forms != MISSING) * np.uint8(FLOAT)
+    winners = winners_of(Entries(tags, None, floats.view(np.uint8)), order, bounds, direction)
     found = np.flatnonzero(winners != NO_WINNER)
     entries = values.take(winners[found]).entries
     winners[found] = np.arange(len(found))

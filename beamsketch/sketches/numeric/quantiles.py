@@ -111,8 +111,9 @@ class Quantiles(NumberSketch[list[ValueEstimate]]):
         return twin
 
     def _gather(self, totals: Bodies, rows: NumberRows, states: SourceStates) -> Bodies:
-        floats, fits = rows.numbers.nearest_floats()
-        fits = rows.numbers.forms[:0] if fits is None or fits.all() else fits
+        floats, fits = rows.numbers.as_floats(), rows.numbers.forms[:0]
+        if floats is None:
+            floats, fits = rows.numbers.rounded()
         longest = int(np.diff(states.bodies.offsets).max(initial=0))
         needed = 9 * len(floats) + states.bodies.bytes_of(len(states.sources)) + 16 * totals.size
         guess = totals.nbytes + min(needed, self._max_bytes * totals.size) + self._max_bytes
