@@ -7,7 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from beamsketch._rows.cells import BadCell
+from beamsketch._rows.encoded import EncodedRows
 from beamsketch._rows.numbers import read_number
+from beamsketch._rows.rows import Rows
+from beamsketch._rows.selection import MetricInput
 from beamsketch._rows.text_numbers import read_text_numbers
 
 BAD = "bad"
@@ -66,6 +69,16 @@ def test_says_why_a_cell_is_no_number(text, reason):
     assert row == 1
     assert found.startswith("column 'v': ")
     assert reason in found
+
+
+@pytest.mark.parametrize("more", [[], ["1e308", "-inf"]])
+def test_cells_of_every_type_reach_a_sketch_together(more):
+    texts = ["2", "0.1", str(10**30), "0.123456789012345678901", *more]
+    metric = MetricInput(("v",), "numbers")
+    column = read_text_numbers(pa.array([*texts, None]), None, "column 'v'")
+    values = EncodedRows.of(Rows(len(column), {}), {metric: column}).values_of(metric)
+    assert values.compact().decode()[:-1] == [*map(Decimal, texts[:4]), *map(float, more)]
+    assert values.numbers().rounded()[0].tolist()[:-1] == list(map(float, texts))
 
 
 CELLS = st.one_of(
