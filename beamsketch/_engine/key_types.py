@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from beamsketch._engine.labels import label_entries
@@ -22,6 +23,8 @@ from beamsketch._values.encoding import BIG_INT, BOOL, DECIMAL, FLOAT, INT, NANO
 
 _WHOLE_FLOATS = 2**53
 """A float holds every integer up to this."""
+_FIRST_DAY, _END_DAY = -719_162, 2_932_897
+"""0001-01-01 and 10000-01-01, in days from 1970."""
 _MOST_DIGITS = {pa.decimal128: 38, pa.decimal256: 76}
 _TIME_TYPES = {
     encoding.DATETIME: pa.timestamp,
@@ -128,7 +131,7 @@ def key_array(keys: Entries, kind: pa.DataType) -> pa.Array:
 
 
 def text_array(values: Entries) -> pa.Array:
-    """As `as_text` spells them. For types but text and integers, Python runs once for each value."""
+    """As `as_text` spells them. For types but text, integers and times, Python runs for each value."""
     tags = set(np.flatnonzero(np.bincount(values.tags)).tolist()) - {NULL}
     if not tags:
         return pa.nulls(len(values), pa.string())
@@ -139,6 +142,8 @@ def text_array(values: Entries) -> pa.Array:
             return _payload_array(values, pa.binary()).cast(pa.string())
         except pa.ArrowInvalid:
             pass  # Some of it is not UTF-8.
+    if len(tags) == 1 and (times := _time_texts(values, min(tags))) is not None:
+        return times
     # True equals 1, but is spelt otherwise.
     labels = label_entries(values).numbers * 2 + (values.tags == BOOL)
     _, firsts, which = np.unique(labels, return_index=True, return_inverse=True)
@@ -154,6 +159,20 @@ def to_arrow(numbers: NDArray[Any], kind: pa.DataType, present: NDArray[np.bool_
 
 def python_keys(keys: Entries, *, is_boolean: bool) -> Sequence[Any]:
     return [key if key is None else bool(key) for key in keys.decode()] if is_boolean else keys.decode()
+
+
+def _time_texts(values: Entries, tag: int) -> pa.Array | None:
+    """None unless they are dates or times of the years 1 to 9999, which Arrow and Python print alike."""
+    if tag not in (encoding.DATE, encoding.DATETIME, encoding.INSTANT):
+        return None
+    words, per_day = _words(values, values.tags == tag), 1 if tag == encoding.DATE else 86_400_000_000
+    if words.min() < _FIRST_DAY * per_day or words.max() >= _END_DAY * per_day:
+        return None
+    if tag == encoding.DATE:
+        return key_array(values, pa.date32()).cast(pa.string())
+    text = key_array(values, pa.timestamp("us")).cast(pa.string())  # 2013-01-01 00:00:00.000000
+    text = pc.replace_substring(pc.binary_replace_slice(text, 10, 11, "T"), ".000000", "")
+    return pc.binary_replace_slice(text, 26, 26, "Z") if tag == encoding.INSTANT else text
 
 
 def _payload_array(values: Entries, kind: pa.DataType) -> pa.Array:

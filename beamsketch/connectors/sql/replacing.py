@@ -1,6 +1,7 @@
 """Deletes the rows of a SQL table that newer results replace."""
 
 from collections.abc import Sequence
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -137,7 +138,9 @@ class PaneReplacer:
         found = self._cursor.execute(f"SELECT {listed} {nearby}", parameters).fetchall()
         if not found:
             return [column[:0] for column in like]
-        columns = list(map(pa.array, zip(*found, strict=True)))
+        # Stating a type saves inferring it. A table that was made by hand may have any type of number.
+        kinds = [column.type if column.type == pa.string() else None for column in like]
+        columns = [pa.array(list(map(itemgetter(at), found)), kind) for at, kind in enumerate(kinds)]
         for at in range(len(WINDOW_NAMES)):
             times = columns[at].dictionary_encode(null_encoding="encode")
             micros = pa.array(map(database.to_micros, times.dictionary.to_pylist()), pa.int64())

@@ -49,13 +49,13 @@ class AlignedWriter:
     def write(self, batch: pa.RecordBatch) -> None:
         if not batch.num_rows:
             return
-        inexact = {of for name, of in self._needless.items() if not batch[name].equals(batch[of])}
+        shown = pa.record_batch({name: self._shown(batch, name) for name in self._names})
+        inexact = {of for name, of in self._needless.items() if not shown[name].equals(shown[of])}
         self._needless = {name: of for name, of in self._needless.items() if of not in inexact}
-        columns = [self._shown(batch, name) for name in self._names]
-        for name, cells in zip(self._names, columns, strict=True):
+        for name, cells in zip(self._names, shown.columns, strict=True):
             if cells.null_count < len(cells):
                 self._widest[name] = max(self._widest.get(name, 0), int(_widths(cells.fill_null("")).max()))
-        self._cells.write_batch(pa.record_batch(columns, self._names))
+        self._cells.write_batch(shown)
 
     def close(self) -> None:
         with self._waiting:

@@ -5,7 +5,8 @@ const results = JSON.parse(document.getElementById("results").textContent);
 const COLOURS = ["#1f66b0", "#d1620a", "#2a8a57", "#b5357a", "#6b55b8", "#8a6d1c", "#128a99", "#646b75"];
 const MOST_MARKERS = 200;
 const byId = (id) => document.getElementById(id);
-const number = (value) => (value === null ? "unknown" : value.toLocaleString("en-US", { maximumFractionDigits: 3 }));
+const digits = (value) => (Math.abs(value) < 1 ? { maximumSignificantDigits: 3 } : { maximumFractionDigits: 3 });
+const number = (value) => (value === null ? "unknown" : value.toLocaleString("en-US", digits(value)));
 const named = (text) => (text === null ? "(null)" : text === "" ? '""' : text);
 const plain = (text) => text.replace(/[&<>%]/g, (mark) => `&#${mark.charCodeAt(0)};`);
 const moment = (milliseconds) => new Date(milliseconds).toISOString().replace("T", " ").replace(/(:00)?\.000Z|Z/, "");
@@ -119,16 +120,19 @@ function drawLatest(section, windows) {
   const nameOf = lineNamer(windows);
   const earlier = new Map((before ?? []).map((row) => [nameOf(row), row.estimate]));
   const change = (row) => {
+    if (row.estimate === null || earlier.get(nameOf(row)) === null) return "";
     const difference = row.estimate - earlier.get(nameOf(row));
     return Number.isNaN(difference) ? "new in the list" : (difference > 0 ? "+" : "") + number(difference);
   };
   const has = (name) => latest.some((row) => row[name] !== null);
+  // The least or greatest of times or texts is an item with no number.
+  const isNumber = has("estimate") || !has("item") || latest.length > 1;
   const columns = [
     has("item") && ["item", (row) => (row.item === null ? "" : named(row.item))],
-    ["estimate", (row) => number(row.estimate)],
+    isNumber && ["estimate", (row) => (row.estimate === null && row.count === 0 ? "no values" : number(row.estimate))],
     ["bounds", bounds],
     has("verdict") && ["verdict", (row) => row.verdict ?? ""],
-    before && [`since ${moment(before[0].start)}`, change],
+    before && isNumber && [`since ${moment(before[0].start)}`, change],
   ].filter(Boolean);
   const table = add(section, "table");
   const { start, end, count, nulls, timing } = latest[0];
@@ -162,7 +166,7 @@ function show(key) {
     }
     if (series.step > 1) facts.push(`One window in ${number(series.step)} is drawn, of ${number(series.windows)}.`);
     add(section, "p", facts.join(" "));
-    if (windows.length > 1) plots.push(drawChart(section, windows.map(charted)));
+    if (windows.length > 1 && rows.some((row) => row.estimate !== null)) plots.push(drawChart(section, windows.map(charted)));
     drawLatest(section, windows);
   }
   // Only now do the charts know their widths.

@@ -3,6 +3,7 @@
 import gzip
 import io
 import json
+import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -35,6 +36,10 @@ def read_results(paths: Sequence[str]) -> tuple[pa.Table, list[str]]:
             table = _read(path)
             if table is None:
                 continue
+            if "metric" not in table.schema.names and table.schema.names[:2] == WINDOW_NAMES:
+                raise DataError(
+                    f"{path} has wide results, and a report is made of those with a row for each metric"
+                )
             if missing := [name for name in (*WINDOW_NAMES, *_TYPES) if name not in table.schema.names]:
                 raise DataError(f"{path} is not a file of results: it has no column {missing[0]!r}")
             own_keys = [name for name in table.schema.names if name not in (*WINDOW_NAMES, *_TYPES)]
@@ -67,8 +72,14 @@ def _read(path: str) -> pa.Table | None:
 
 
 def _read_json(content: bytes) -> pa.Table:
-    # Arrow would take text that looks like a time for one, so any key that is text is declared as such.
     first = json.loads(io.BytesIO(content).readline())
+    # JSON has no infinity, so an infinite answer was written as a string. Arrow reads the bare word.
+    content = (
+        re.sub(rb'(,"(?:estimate|lower|upper)":)"(-?)inf"', rb"\1\2Inf", content)
+        if b'inf"' in content
+        else content
+    )
+    # Arrow would take text that looks like a time for one, so any key that is text is declared as such.
     texts = {
         name: pa.string() for name, value in first.items() if isinstance(value, str) or name in WINDOW_NAMES
     }
