@@ -43,8 +43,8 @@ def wall_clock() -> int:
     return time.time_ns() // 1000
 
 
-class Reader(NamedTuple):
-    """One of the readers that share a source."""
+class ReaderShare(NamedTuple):
+    """Which partitions one of the readers of a source has."""
 
     number: int = 0
     readers: int = 1
@@ -62,7 +62,7 @@ class Feed(ABC):
 
     spec: RowSpec
     """How it parses rows. This may be replaced until the pipeline runs."""
-    reader = Reader()
+    reader = ReaderShare()
     """Each reader polls its own copy of the feed, on which this is set before the first poll."""
 
     @abstractmethod
@@ -147,7 +147,7 @@ class _PollFn(beam.DoFn):
         self.feed = feed
         self.layout = {"readers": readers}
         """Begins each cursor, where the command finds it in a savepoint."""
-        self._feeds: dict[Reader, Feed] = {}
+        self._feeds: dict[ReaderShare, Feed] = {}
         self._policy = policy
         self._rejects = rejects
 
@@ -170,7 +170,9 @@ class _PollFn(beam.DoFn):
         # The stored positions are of the readers that there were, whatever a resumed job asks for.
         readers = stored.get("readers", self.layout["readers"])
         layout = self.layout | {"readers": readers}
-        feed = self._feed_of(Reader(element % readers, readers) if isinstance(element, int) else Reader())
+        feed = self._feed_of(
+            ReaderShare(element % readers, readers) if isinstance(element, int) else ReaderShare()
+        )
         estimator.set_watermark(_stamp(clock.watermark))
         deadline = time.monotonic() + _CALL_SECONDS
         while time.monotonic() < deadline:
@@ -198,7 +200,7 @@ class _PollFn(beam.DoFn):
         for feed in self._feeds.values():
             feed.close()
 
-    def _feed_of(self, reader: Reader) -> Feed:
+    def _feed_of(self, reader: ReaderShare) -> Feed:
         if reader not in self._feeds:
             self._feeds[reader] = copy.deepcopy(self.feed)
             self._feeds[reader].reader = reader

@@ -22,7 +22,7 @@ def readers_of(monkeypatch):
     def make(topic, **options):
         for number in range(2):
             made.append(Reader(source_of(topic, **options)))
-            made[-1].feed.reader = polling.Reader(number, 2)
+            made[-1].feed.reader = polling.ReaderShare(number, 2)
         return made[-2:]
 
     yield make

@@ -242,6 +242,7 @@ class KafkaFeed(Feed):
         for partition in position:
             clock.forget(partition)
         position.clear()
+        self._end = TopicEnd(self._end.seconds)
         position.update({str(number): 0 for number in topic.partitions})
         self.close()  # The clients remember the old topic's leaders and their epochs.
 

@@ -55,7 +55,7 @@ class TopicEnd:
     """
 
     def __init__(self, stop_after_idle: float | None) -> None:
-        self._seconds = stop_after_idle
+        self.seconds = stop_after_idle
         self._ends: dict[int, int] = {}
         self._unchanged_since = 0.0
         self._final: dict[int, PartitionOffsets] = {}
@@ -71,7 +71,7 @@ class TopicEnd:
         ends = {number: log.end for number, log in logs.items() if log.stable == log.end}
         if ends != self._ends or len(ends) < max(1, partitions):
             self._ends, self._unchanged_since = ends, time.monotonic()
-        elif self._seconds is not None and time.monotonic() - self._unchanged_since >= self._seconds:
+        elif self.seconds is not None and time.monotonic() - self._unchanged_since >= self.seconds:
             self._final = logs
         return self._final
 

@@ -6,12 +6,14 @@ import os
 import shutil
 import tempfile
 import urllib.request
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from http.client import HTTPException
 from pathlib import Path
 from typing import Any
 
-RESTART_STRATEGY = "restart-strategy"
+import yaml
+
+_RESTART_STRATEGY = "restart-strategy"
 _ANSWER_SECONDS = 10
 
 
@@ -43,11 +45,26 @@ def _configuration_file(folder: str | Path) -> Path:
     return older if older.exists() else Path(folder, "config.yaml")
 
 
-def has_own_restart_strategy() -> bool:
-    """Whether the user has set one in the configuration that Beam's job server reads."""
-    if not (folder := os.getenv("FLINK_CONF_DIR")) or not (file := _configuration_file(folder)).exists():
-        return False
-    return any(line.startswith(RESTART_STRATEGY) for line in file.read_text().splitlines())
+def local_settings() -> dict[str, str]:
+    """The user's configuration that Beam's job server reads, with dots for nesting, as Flink names it."""
+    if not (folder := os.getenv("FLINK_CONF_DIR")):
+        return {}
+    try:
+        return dict(_flattened(yaml.safe_load(_configuration_file(folder).read_text()), ""))
+    except (OSError, yaml.YAMLError):
+        return {}
+
+
+def _flattened(settings: object, name: str) -> Iterator[tuple[str, str]]:
+    if isinstance(settings, dict):
+        for key, value in settings.items():
+            yield from _flattened(value, f"{name}.{key}" if name else str(key))
+    elif name:
+        yield name, str(settings)
+
+
+def sets_restart_strategy(settings: Iterable[str]) -> bool:
+    return any(name.startswith(_RESTART_STRATEGY) for name in settings)
 
 
 @contextlib.contextmanager
@@ -66,7 +83,7 @@ def restarts_limited(attempts: int) -> Iterator[None]:
         if own and (file := _configuration_file(own)).exists():
             shutil.copyfile(file, Path(folder, file.name))
         with _configuration_file(folder).open("a") as added:
-            added.writelines(f"\n{RESTART_STRATEGY}.{name}: {value}" for name, value in settings.items())
+            added.writelines(f"\n{_RESTART_STRATEGY}.{name}: {value}" for name, value in settings.items())
         os.environ["FLINK_CONF_DIR"] = folder
         try:
             yield

@@ -26,10 +26,10 @@ from beamsketch.connectors.files.storage import is_remote
 from beamsketch.pipelines.job.model import Job, OutputSettings, Overlap
 from beamsketch.pipelines.launch.failures import FlinkWatch, PrismWatch, cause_in, wait_watching
 from beamsketch.pipelines.launch.flink import (
-    RESTART_STRATEGY,
     FlinkRest,
-    has_own_restart_strategy,
+    local_settings,
     restarts_limited,
+    sets_restart_strategy,
 )
 from beamsketch.pipelines.launch.layout import StreamLayout, choose_layout
 from beamsketch.pipelines.launch.local_options import refuse_unknown
@@ -86,7 +86,8 @@ class Engine:
         """Refuses the outputs, and the `others` paths, that the workers could not get at."""
         outputs = self._outputs
         results = [sink.path for sink in outputs.sinks] or [STANDARD_OUTPUT]
-        self._urls += filter(None, [*others, *results, outputs.save_sketches, outputs.export_datasketches])
+        exports = outputs.export_datasketches, outputs.export_bigquery
+        self._urls += filter(None, [*others, *results, outputs.save_sketches, *exports])
         for path in self._urls:
             what = "standard input or output" if path == STANDARD_OUTPUT else path
             if self.name == "DataflowRunner" and (not is_remote(path) or path.startswith("sqlite")):
@@ -104,7 +105,7 @@ class Engine:
         flink = self._options.view_as(FlinkRunnerOptions)
         if flink.parallelism <= 0 and self._flink is not None:
             # Beam's job server would not ask the cluster.
-            flink.parallelism = int(self._flink.settings().get("parallelism.default", -1))
+            flink.parallelism = int(self._flink_settings().get("parallelism.default", -1))
         layout = choose_layout(self._options, readers, shards, partitions, is_on_cluster=self._is_on_cluster)
         if layout.readers > 1 and not self._workers_are_here and not self._is_given("sdk_worker_parallelism"):
             # By default the slots of a task manager share one Python process, and so its GIL.
@@ -133,6 +134,9 @@ class Engine:
                 totals[counter.key.metric.name] += counter.result or 0  # Prism gives None for zero.
         return totals
 
+    def _flink_settings(self) -> dict[str, str]:
+        return ({} if self._flink is None else self._flink.settings()) | local_settings()
+
     def _is_given(self, option: str) -> bool:
         return any(argument.split("=")[0] == f"--{option}" for argument in self._outputs.beam_options)
 
@@ -141,9 +145,7 @@ class Engine:
         """Gives what to call while the job runs, if anything. A pipeline has its own `options`."""
         if self._is_endless and (self.name == "FlinkRunner" or self._flink is not None):
             is_ours_to_end = not (
-                self._is_given("number_of_execution_retries")
-                or has_own_restart_strategy()
-                or (self._flink and any(name.startswith(RESTART_STRATEGY) for name in self._flink.settings()))
+                self._is_given("number_of_execution_retries") or sets_restart_strategy(self._flink_settings())
             )
             attempts = _EMBEDDED_RESTARTS if self._flink is None else _CLUSTER_RESTARTS
             with restarts_limited(attempts) if is_ours_to_end else contextlib.nullcontext():

@@ -1,14 +1,17 @@
 """When a failing job is given up. `tests/streaming/test_failing_jobs.py` does that on real engines."""
 
 import os
-from pathlib import Path
 
 import pytest
-import yaml
 
 from beamsketch._errors import DataError
 from beamsketch.pipelines.launch.failures import FlinkWatch, cause_in
-from beamsketch.pipelines.launch.flink import FlinkRest, has_own_restart_strategy, restarts_limited
+from beamsketch.pipelines.launch.flink import (
+    FlinkRest,
+    local_settings,
+    restarts_limited,
+    sets_restart_strategy,
+)
 
 LOST = "org.apache.flink.runtime.jobmaster.JobMasterException: TaskManager with id a is no longer reachable."
 SINK = """java.lang.RuntimeException: Failed to finish remote bundle
@@ -81,11 +84,11 @@ def test_a_missing_worker_command_is_named():
 @pytest.mark.parametrize("name", ["config.yaml", "flink-conf.yaml"])
 def test_the_limit_on_restarts_joins_the_users_configuration(tmp_path, monkeypatch, name):
     monkeypatch.setenv("FLINK_CONF_DIR", str(tmp_path))
-    (tmp_path / name).write_text("# restart-strategy: none\nrest.port: 1")
-    assert not has_own_restart_strategy()
+    (tmp_path / name).write_text("# restart-strategy: none\nrest:\n  port: 1")
+    assert not sets_restart_strategy(local_settings())
     with restarts_limited(4):
-        settings = yaml.safe_load(Path(os.environ["FLINK_CONF_DIR"], name).read_text())
-        assert has_own_restart_strategy()
-    assert settings["rest.port"] == 1
-    assert settings["restart-strategy.exponential-delay.attempts-before-reset-backoff"] == 4
+        settings = local_settings()
+        assert sets_restart_strategy(local_settings())
+    assert settings["rest.port"] == "1"
+    assert settings["restart-strategy.exponential-delay.attempts-before-reset-backoff"] == "4"
     assert os.environ["FLINK_CONF_DIR"] == str(tmp_path)
