@@ -21,6 +21,7 @@ RUNNABLE = [
             "input",
             "command-line",
             "stored-sketches",
+            "other-systems",
             "sketches",
             "frequent-items",
             "sampling",

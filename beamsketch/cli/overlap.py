@@ -5,13 +5,15 @@ from typing import Any
 import click
 
 from beamsketch.cli import flags as shared
-from beamsketch.cli.console import Invocation, closing_summary, say, watching
+from beamsketch.cli.console import Invocation, watching
 from beamsketch.cli.rollup import settings_of
+from beamsketch.cli.sketch_table import say_how_it_went, sketch_table_flags
 
 
 @click.command()
 @click.argument("paths", nargs=-1, required=True, metavar="SKETCHES...")
 @shared.group_flags
+@sketch_table_flags
 @click.option("--between", metavar="COLUMN", help="Compare each pair of this key's values, not the windows.")
 @click.option("--metric", multiple=True, metavar="NAME[:COLUMN]", help="Compare only this set or f2 metric.")
 @shared.result_flags
@@ -35,5 +37,4 @@ def overlap(invocation: Invocation, /, **flags: Any) -> None:
         from beamsketch.pipelines.overlap import run_overlap
 
         counters = run_overlap(job, watch)
-    if not flags["quiet"]:
-        say(closing_summary({"sketches_read": 0, **counters}, invocation))
+    say_how_it_went(job, counters, flags, invocation)

@@ -5,14 +5,18 @@ from typing import Any
 import click
 
 from beamsketch.cli import flags as shared
-from beamsketch.cli.console import Invocation, closing_summary, name_reports, say, watching
+from beamsketch.cli.console import Invocation, watching
 from beamsketch.cli.process import load_beam
+from beamsketch.cli.sketch_table import say_how_it_went, sketch_table_flags, table_settings
 
 
 @click.command()
 @click.argument("paths", nargs=-1, required=True, metavar="SKETCHES...")
 @shared.group_flags
-@click.option("--metric", multiple=True, metavar="NAME[:COLUMN]", help="Keep only this metric.")
+@sketch_table_flags
+@click.option(
+    "--metric", multiple=True, metavar="NAME[:COLUMN]", help="Keep only this metric, or name a table's."
+)
 @click.option(
     "--q",
     multiple=True,
@@ -27,6 +31,7 @@ def rollup(invocation: Invocation, /, **flags: Any) -> None:
 
     \b
       beamsketch rollup 'hourly/*.parquet' --window 1mo --by carrier -o monthly.csv
+      beamsketch rollup from-spark/ --sketch users --time day --window 1w
 
     Without --window or --by, that dimension is merged away.
     """
@@ -39,9 +44,7 @@ def rollup(invocation: Invocation, /, **flags: Any) -> None:
         from beamsketch.pipelines.rollup import run_rollup
 
         counters = run_rollup(job, watch)
-    if not flags["quiet"]:
-        say(closing_summary({"sketches_read": 0, **counters}, invocation))
-        name_reports(job)
+    say_how_it_went(job, counters, flags, invocation)
 
 
 def settings_of(flags: dict[str, Any], invocation: Invocation) -> dict[str, Any]:
@@ -57,4 +60,4 @@ def settings_of(flags: dict[str, Any], invocation: Invocation) -> dict[str, Any]
         "q": flags.get("q"),
         **shared.outputs_of(flags, invocation, {}),
     }
-    return overlay({}, given)
+    return overlay({}, given) | table_settings(flags, invocation)

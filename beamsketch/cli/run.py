@@ -76,7 +76,7 @@ def run(invocation: Invocation, /, **flags: Any) -> None:
     from beamsketch.pipelines.job.file import validate
     from beamsketch.pipelines.job.model import Job
 
-    job = validate(Job, _settings(flags, invocation), flags["config"])
+    job = validate(Job, job_settings(flags, invocation), flags["config"])
     check_job(job)
     is_live = job.source.kind != "files"
     # Beam takes seconds to import, so everything that can be checked without it comes first.
@@ -99,7 +99,7 @@ def run(invocation: Invocation, /, **flags: Any) -> None:
         say(f"warning: {warning}")
 
 
-def _settings(flags: dict[str, Any], invocation: Invocation) -> dict[str, Any]:
+def job_settings(flags: dict[str, Any], invocation: Invocation) -> dict[str, Any]:
     from beamsketch.pipelines.job.file import overlay, read_job_file, with_parameters
 
     if not flags["paths"] and not flags["config"]:

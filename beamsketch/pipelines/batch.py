@@ -18,12 +18,19 @@ from beamsketch.transforms.shuffle import FlattenBatches
 
 def run_batch(job: Job, reporter: ProgressReporter, protected: Sequence[str] = ()) -> dict[str, int]:
     """Gives the run's counters. No output may be one of the `protected` files."""
+    with tempfile.TemporaryDirectory(prefix="beamsketch-", ignore_cleanup_errors=True) as scratch:
+        return run_with_scratch(job, reporter, scratch, protected)
+
+
+def run_with_scratch(
+    job: Job, reporter: ProgressReporter, scratch: str, protected: Sequence[str] = (), to_results: Any = None
+) -> dict[str, int]:
+    """Piped input is kept in the folder `scratch`. `to_results` is a transform of the sketches, if any."""
     job.resolve()
     paths = job.source.file_options().paths
     engine = Engine(job)
     engine.require_reach([*paths, job.rejects])
     with (
-        tempfile.TemporaryDirectory(prefix="beamsketch-", ignore_cleanup_errors=True) as scratch,
         bounded_sinks(job, job.rejects, [*match(paths), *protected]) as sinks,
         reporter.reachable() as reporter_name,
     ):
@@ -37,8 +44,11 @@ def run_batch(job: Job, reporter: ProgressReporter, protected: Sequence[str] = (
                 return []
             return sinks.write("rejects", (read["rejects"], unused) | "Rejects" >> FlattenBatches())
 
-        summary = (read["rows"] if job.skips_bad_rows else read) | summarize(job)._for_command(write_rejects)
+        transform = summarize(job, with_sketches=to_results is not None)._for_command(write_rejects)
+        summary = (read["rows"] if job.skips_bad_rows else read) | transform
         outputs: dict[Content, Any] = summary if isinstance(summary, dict) else {"results": summary}
+        if to_results is not None:
+            outputs["results"] = outputs["sketches"] | to_results
         for content, batches in outputs.items():
             if content != "rejects":
                 sinks.write(content, batches)

@@ -6,7 +6,7 @@ from beamsketch.pipelines.job.model import Job
 from beamsketch.transforms import Summarize
 
 
-def summarize(job: Job) -> Summarize:
+def summarize(job: Job, *, with_sketches: bool = False) -> Summarize:
     """Gives Arrow batches. A stream always goes on past bad rows, so it always has the output "rejects"."""
     schedule = job.schedule(job.resolve()[0])
     return Summarize(
@@ -31,7 +31,7 @@ def summarize(job: Job) -> Summarize:
         output="arrow",
         rejects=job.skips_bad_rows,
         max_rejects=_max_rejects(job),
-        save_sketches=job.save_sketches is not None,
+        save_sketches=with_sketches or job.save_sketches is not None,
         export_datasketches=job.export_datasketches is not None,
         export_bigquery=job.export_bigquery is not None,
         early=job.window.early,

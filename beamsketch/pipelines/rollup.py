@@ -32,6 +32,10 @@ def run_rollup(
     to_results: beam.PTransform | None = None,
 ) -> dict[str, int]:
     """Gives the run's counters. It may keep `only` some kinds, and have its own way `to_results`."""
+    if job.sketch is not None:
+        from beamsketch.pipelines.sketch_table import run_sketch_table
+
+        return run_sketch_table(job, reporter, only, to_results)
     windows = parse_windows(job.window.size, job.window.every, None, job.timezone)
     engine = Engine(job)
     engine.require_reach(job.paths)
@@ -147,6 +151,7 @@ def _common_metrics(
         what = f"the {label[0]} metric of {label[1]!r}"
         for file in files:
             if label not in file.description.metrics:
+                _refuse_other_hash(label[1], holder, file)
                 raise UsageError(
                     f"{holder.path} has {what} and {file.path} does not, so it would cover only part of the "
                     "data. Choose what all the files have with --metric NAME or --metric NAME:COLUMN"
@@ -157,6 +162,17 @@ def _common_metrics(
             except ValueError as error:
                 raise UsageError(f"{what} in {holder.path} and in {file.path}: {error}") from error
     return merged
+
+
+def _refuse_other_hash(column: str, *files: SketchFile) -> None:
+    """Explains two files that each count the column's distinct values, and only one in BigQuery's format."""
+    held = ({empty.kind for (_, of), empty in f.description.metrics.items() if of == column} for f in files)
+    one, other = (kinds & {"distinct", "set", "hll_count"} for kinds in held)
+    if one and other and one.isdisjoint(other) and "hll_count" in one | other:
+        raise UsageError(
+            f"{files[0].path} has {column!r} as {min(one)} and {files[1].path} as {min(other)}, which do not "
+            "merge: hll_count has BigQuery's hash, and no other kind does"
+        )
 
 
 def _refuse_two_definitions(label: tuple[str, str], what: str, *files: SketchFile) -> None:

@@ -258,6 +258,10 @@ class Rollup(OutputSettings):
     by: OneOrMore[str] = ()
     metrics: OneOrMore[str] = ()
     """The names of the metrics to keep. If it is empty, all are kept."""
+    sketch: str | None = None
+    """The column of another system's sketches, if the paths are a table of those."""
+    table: dict[str, Any] = {}
+    """The keys of a job that say how to read that table."""
     q: OneOrMore[float] = ()
     """The quantiles to answer. If it is empty, they are those that the sketches were stored with."""
 

@@ -47,7 +47,10 @@ class SketchFile:
             schema = file.schema_arrow
             for name in (*WINDOW_NAMES, "metric", "column", "sketch"):
                 if name not in schema.names:
-                    raise DataError(f"it has no column {name!r}, so it is not what --save-sketches writes")
+                    raise DataError(
+                        f"it has no column {name!r}, so it is not what --save-sketches writes. "
+                        "If it holds another system's sketches, name their column with --sketch"
+                    )
             metadata = schema.metadata or {}
             # A batch's own metadata, which another writer may have stored, has no origin.
             description = (

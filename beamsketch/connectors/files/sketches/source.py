@@ -39,7 +39,10 @@ class ReadSketchFiles(beam.PTransform):
             for file in self._files
             for group in range(len(file.group_bytes))
         ]
-        read = beam.FlatMap(_read, self._description.by, frozenset(self._description.metrics), self._reporter)
+        # From the metadata, a merge learns what types of value the sketches have counted.
+        metadata = self._description.to_schema_metadata("sketches")
+        wanted = frozenset(self._description.metrics)
+        read = beam.FlatMap(_read, self._description.by, wanted, metadata, self._reporter)
         batches = (
             begin | "RowGroups" >> DistributeSplits(row_groups) | "Read" >> read.with_output_types(ArrowBatch)
         )
@@ -47,7 +50,7 @@ class ReadSketchFiles(beam.PTransform):
 
 
 def _read(
-    row_group: Any, by: Sequence[str], wanted: frozenset[tuple[str, str]], reporter_name: str
+    row_group: Any, by: Sequence[str], wanted: frozenset[tuple[str, str]], metadata: Any, reporter_name: str
 ) -> Iterator[Any]:
     file, group = row_group
     with progress.working(reporter_name) as reporter:
@@ -61,4 +64,4 @@ def _read(
     beam.metrics.Metrics.counter(NAMESPACE, "sketches_read").inc(sum(map(len, kept)))
     if kept:
         batch = batch if len(kept) == len(found) else take_rows(batch, np.concatenate(kept))
-        yield batch.replace_schema_metadata({FILE_NAME_KEY: os.fsencode(file.path)})
+        yield batch.replace_schema_metadata({**metadata, FILE_NAME_KEY: os.fsencode(file.path)})

@@ -1,0 +1,66 @@
+"""The flags with which `rollup` and `overlap` read a table of another system's sketches."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+import click
+
+from beamsketch._errors import UsageError
+from beamsketch._rows.run_counters import warnings_in
+from beamsketch.cli.console import Invocation, closing_summary, name_reports, say
+from beamsketch.cli.run import job_settings, run
+
+_Command = TypeVar("_Command", bound=Callable[..., Any])
+
+_FROM_RUN = (
+    "time",
+    "time_format",
+    "since",
+    "until",
+    "where",
+    "null",
+    "type",
+    "format",
+    "table_version",
+    "rejects",
+    "max_rejects",
+)
+"""The flags of `run` that apply to such a table, with the same meaning."""
+_JOB_KEYS = ("source", "time", "where", "rejects", "max_rejects")
+"""What they set."""
+
+
+def sketch_table_flags(command: _Command) -> _Command:
+    options = [option for option in run.params if isinstance(option, click.Option)]
+    for option in reversed([option for option in options if option.name in _FROM_RUN]):
+        settings = {name: getattr(option, name) for name in ("type", "metavar", "multiple")}
+        command = click.option(*option.opts, **settings, help=f"For a table: {option.help}")(command)
+    text = "Read a table in any format, whose column holds DataSketches or BigQuery sketches."
+    return click.option("--sketch", metavar="COLUMN", help=text)(command)
+
+
+def table_settings(flags: Mapping[str, Any], invocation: Invocation) -> dict[str, Any]:
+    """The keys `sketch` and `table` of a roll-up."""
+    given = {name: flags[name] for name in _FROM_RUN if flags.get(name) not in (None, ())}
+    if given and flags["sketch"] is None:
+        flag = next(iter(given)).replace("_", "-")
+        raise UsageError(
+            f"--{flag} is for a table of another system's sketches: name their column with --sketch"
+        )
+    if flags["sketch"] is None:
+        return {}
+    unset = {option.name: () if option.multiple else None for option in run.params if option.name}
+    settings = job_settings({**unset, **given, "paths": flags["paths"]}, invocation)
+    return {"sketch": flags["sketch"], "table": {key: settings[key] for key in _JOB_KEYS if key in settings}}
+
+
+def say_how_it_went(
+    job: Any, counters: Mapping[str, int], flags: Mapping[str, Any], invocation: Invocation
+) -> None:
+    """What a roll-up says when it has ended. One that reads a table counts rows, as `run` does."""
+    if not flags["quiet"]:
+        shown = counters if flags["sketch"] is not None else {"sketches_read": 0, **counters}
+        say(closing_summary(shown, invocation, flags["rejects"]))
+        name_reports(job)
+    for warning in warnings_in(counters, flags["rejects"]):
+        say(f"warning: {warning}")
