@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from beamsketch._errors import UsageError, suggest
 from beamsketch._rows.expressions import Expression, parse
 from beamsketch._rows.selection import ALL_ROWS, MetricInput
-from beamsketch.sketches import DistinctCount, Sketch
+from beamsketch.sketches import Sketch
 from beamsketch.sketches.base import KINDS
 
 if TYPE_CHECKING:
@@ -67,18 +67,6 @@ def with_weight_decimals(metrics: Iterable[Metric], weight: str | None, decimals
         return tuple(replace(each, empty=each.empty._with_weight_decimals(decimals)) for each in metrics)
     except ValueError as error:
         raise UsageError(str(error)) from error
-
-
-def require_exportable(empties: Iterable[Sketch[Any]]) -> None:
-    """Refuses a job whose metrics give nothing to export as DataSketches."""
-    exports = [empty.to_datasketches for empty in empties if isinstance(empty, DistinctCount)]
-    if not exports:
-        raise UsageError("--export-datasketches needs a distinct metric")
-    try:
-        for export in exports:
-            export()
-    except ValueError as error:
-        raise UsageError(f"--export-datasketches: {error}") from error
 
 
 def _parse_metric(description: Mapping[str, Any] | Metric) -> Metric:

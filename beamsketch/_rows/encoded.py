@@ -15,7 +15,7 @@ from beamsketch._rows.selection import MetricInput
 from beamsketch._values.column import Values
 from beamsketch._values.convert import to_values
 from beamsketch._values.encoding import NUMBERS
-from beamsketch._values.numbers import FLOATING, WIDE, Numbers
+from beamsketch._values.numbers import Numbers
 from beamsketch.sketches.base import UNWEIGHTED
 
 
@@ -86,20 +86,6 @@ def _encoded(name: str, column: Column | Mixed) -> Values:
             return parts[0]
         if any(part.families & ~NUMBERS for part in parts):
             return Values.concat(parts).take(column.order())
-        numbers = _joined([part.numbers() for part in parts])
-        if FLOATING not in numbers.forms:
-            return Values.of_numbers(numbers.at(column.order()))
-        # Floats and other numbers can be encoded only apart.
-        return Values(Values.concat(parts).compact(), NUMBERS, None, numbers).take(column.order())
+        return Values.of_numbers(Numbers.concat([part.numbers() for part in parts]).at(column.order()))
     except (TypeError, ValueError) as error:
         raise DataError(f"column {name!r}: {error}") from error
-
-
-def _joined(parts: list[Numbers]) -> Numbers:
-    starts = np.cumsum([0, *(len(part.limbs) for part in parts[:-1])])
-    words = [
-        part.words + start * (part.forms == WIDE) if start else part.words
-        for part, start in zip(parts, starts, strict=True)
-    ]
-    forms, _, limbs = zip(*parts, strict=True)
-    return Numbers(np.concatenate(forms), np.concatenate(words), np.concatenate(limbs))

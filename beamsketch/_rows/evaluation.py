@@ -19,6 +19,7 @@ from beamsketch._rows.cells import bits, python_cells, shown
 from beamsketch._rows.coercion import ColumnType, Input, Query, coerce
 from beamsketch._rows.expressions import Expression, Node
 from beamsketch._rows.mixed import Mixed, Part, combinations
+from beamsketch._rows.plain_filters import plain_filter
 from beamsketch._rows.readings import Conventions, as_numbers, as_times, without_nan
 from beamsketch._rows.reasons import FAULTS_TO_JUDGE
 from beamsketch._rows.sql import BindError, SqlError, quoted, run, type_of
@@ -205,6 +206,8 @@ class _Statement:
     def results(self, timezone: str) -> tuple[list[Part], I64]:
         """The values, and the rows that have none. Only a batch with such a row takes more than one query."""
         failures = np.empty(0, np.int64)
+        if not self.failed and (truths := plain_filter(self.root, self.arrays)) is not None:
+            return [self._part(truths)], failures
         try:
             return [self._part(run(self.root.sql(self._column), self.arrays, timezone))], failures
         except BindError:
