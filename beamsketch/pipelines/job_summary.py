@@ -19,6 +19,7 @@ def summarize(job: Job, *, with_sketches: bool = False) -> Summarize:
         every=job.window.every,
         session_gap=job.window.session_gap,
         weight=job.weight,
+        weight_decimals=job.weight_decimals,
         types=job.source.types,
         null_values=job.source.null_values,
         decimal_mark=job.source.decimal_mark,

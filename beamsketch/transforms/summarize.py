@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import apache_beam as beam
 
 from beamsketch._engine.description import Content, Description
-from beamsketch._engine.metrics import parse_metrics
+from beamsketch._engine.metrics import parse_metrics, with_weight_decimals
 from beamsketch._engine.result_choice import ResultChoice
 from beamsketch._engine.schedule import SECOND, Schedule, optional_micros
 from beamsketch._engine.summary import Summary, parse_keys
@@ -45,6 +45,7 @@ class _FromRows(beam.PTransform):
         every: Any = None,
         session_gap: Any = None,
         weight: str | None = None,
+        weight_decimals: int = 0,
         timezone: str = "UTC",
         time_format: str | None = None,
         types: Mapping[str, str] | None = None,
@@ -75,7 +76,7 @@ class _FromRows(beam.PTransform):
         super().__init__()
         self._inherits = window is None and session_gap is None
         self._summary = Summary(
-            parse_metrics(metrics),
+            with_weight_decimals(parse_metrics(metrics), weight, weight_decimals),
             parse_keys(by),
             read_windows(window, every, session_gap, timezone),
             parse_selection(
@@ -247,7 +248,8 @@ class Summarize(_FromRows):
             `Sessions`. Without it and `session_gap`, the input keeps the windows it has.
         every: the step of a sliding window.
         session_gap: the pause that ends a session.
-        weight: a column of whole numbers; each row counts that many times.
+        weight: a column of numbers; each row counts that many times.
+        weight_decimals: how many decimal places the weights may have, such as 2 for prices.
         timezone: places times that have no offset, and aligns days, weeks and months.
         time_format: a `strptime` format, or a name such as `epoch_ms`. Without it, small numbers are seconds.
         types: columns to cast, each to "text", "int", "float", "decimal", "bool", "time" or "uuid".

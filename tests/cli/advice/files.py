@@ -100,7 +100,17 @@ CASES = [
     ),
     edited("Rename one of them", "in.csv", "v,v\n1,2\n", "v,w\n1,2\n"),
     edited("so save this row in that", "in.csv", b"\xef\xbb\xbfv\ncaf\xe9\n", "\ufeffv\ncafé\n"),
-    edited("in a smaller unit", "in.csv", "v\n1.25\n", "v\n125\n", [125], "--count v --weight v"),
+    Case("; add --weight-decimals {}", f"{COUNT} --weight v", ["--weight-decimals 2"], [1.25], column(1.25)),
+    Case(
+        "use --derive with round() to shorten it",
+        f"{COUNT} --weight v",
+        [f"{COUNT} --derive 'w=round(v, 3)' --weight w --weight-decimals 3"],
+        [0.333],
+        column(1 / 3),
+    ),
+    flagged(
+        "--weight-decimals needs a column of weights", "--weight-decimals 2", "--weight-decimals 2 --weight v"
+    ),
     edited(
         "If so, remove it",
         "in.csv",
