@@ -14,6 +14,7 @@ PARTS = (
     "groups",
     "growth",
     "readers",
+    "tables",
     "startup",
     "accuracy",
     "more_sketches",

@@ -30,6 +30,9 @@ from beamsketch.cli.process import load_beam
 @click.option("--explode", multiple=True, metavar="COLUMN", help="Make a row of each item of these lists.")
 @click.option("--weight", metavar="COLUMN", help="Count each row this many times.")
 @click.option(
+    "--weight-decimals", type=int, metavar="N", help="Let weights have N decimal places, as prices do."
+)
+@click.option(
     "--decimal-mark", type=click.Choice(list(DECIMAL_MARKS)), help="Settles a number such as 1,200."
 )
 @click.option("--null", multiple=True, metavar="TEXT", help="Text that means a missing value.")
@@ -45,6 +48,12 @@ from beamsketch.cli.process import load_beam
 @click.option("--encoding", metavar="NAME", help="Such as cp1252.")
 @click.option("--delimiter", metavar="CHARACTER", help="Or tab, or whitespace.")
 @click.option("--columns", metavar="A,B", help="The names of the columns of a file with no header.")
+@click.option(
+    "--table-version",
+    type=int,
+    metavar="N",
+    help="An earlier version of a Delta table, or an Iceberg snapshot.",
+)
 @click.option("--rejects", metavar="PATH", help="Write bad rows here and go on.")
 @click.option("--max-rejects", metavar="N|P%", help="Go on past bad rows, but fail beyond this many.")
 @click.option("--verify", is_flag=True, help="Read the data again to prove top lists and majorities.")
@@ -119,7 +128,7 @@ def job_settings(flags: dict[str, Any], invocation: Invocation) -> dict[str, Any
                 name: flags[name]
                 for name in ("format", "encoding", "delimiter", "start", "idle_after", "stop_after_idle")
             },
-            **{name: flags[name] for name in ("decimal_mark", "readers", "consumer_group")},
+            **{name: flags[name] for name in ("decimal_mark", "table_version", "readers", "consumer_group")},
             "follow": flags["follow"] or None,
             **shared.kafka_settings(flags),
         },
@@ -137,6 +146,7 @@ def job_settings(flags: dict[str, Any], invocation: Invocation) -> dict[str, Any
         "derive": _derived(flags["derive"]),
         "explode": shared.names(flags["explode"]),
         "weight": flags["weight"],
+        "weight_decimals": flags["weight_decimals"],
         "shards": flags["shards"],
         "metrics": shared.metrics_of(flags),
         "rejects": flags["rejects"],

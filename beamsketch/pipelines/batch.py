@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from beamsketch._engine.description import Content
-from beamsketch.connectors.files.plan import match
+from beamsketch.connectors.files.plan import input_paths
 from beamsketch.connectors.progress import ProgressReporter
 from beamsketch.pipelines.job.checks import placing_missing_columns, with_time_columns
 from beamsketch.pipelines.job.model import Job
@@ -31,21 +31,20 @@ def run_with_scratch(
     engine = Engine(job)
     engine.require_reach([*paths, job.rejects])
     with (
-        bounded_sinks(job, job.rejects, [*match(paths), *protected]) as sinks,
+        bounded_sinks(job, job.rejects, [*input_paths(paths), *protected]) as sinks,
         reporter.reachable() as reporter_name,
     ):
         job = with_time_columns(job, scratch)
-        pipeline = engine.pipeline()
+        pipeline, transform = engine.pipeline(), summarize(job, with_sketches=to_results is not None)
         with placing_missing_columns(job):
-            read = pipeline | "Read" >> read_bounded(job, scratch=scratch, reporter=reporter_name)
+            read = pipeline | "Read" >> read_bounded(job, transform, scratch=scratch, reporter=reporter_name)
 
         def write_rejects(unused: Any) -> list[Any]:
             if job.rejects is None:
                 return []
             return sinks.write("rejects", (read["rejects"], unused) | "Rejects" >> FlattenBatches())
 
-        transform = summarize(job, with_sketches=to_results is not None)._for_command(write_rejects)
-        summary = (read["rows"] if job.skips_bad_rows else read) | transform
+        summary = (read["rows"] if job.skips_bad_rows else read) | transform._for_command(write_rejects)
         outputs: dict[Content, Any] = summary if isinstance(summary, dict) else {"results": summary}
         if to_results is not None:
             outputs["results"] = outputs["sketches"] | to_results

@@ -14,9 +14,10 @@ from beamsketch._rows.times import checked_format
 from beamsketch.connectors.files.source import ReadFiles
 from beamsketch.connectors.messages import MessageParser
 from beamsketch.pipelines.job.model import Job
+from beamsketch.transforms import Summarize
 
 
-def read_bounded(job: Job, *, scratch: str, reporter: str) -> ReadFiles:
+def read_bounded(job: Job, summary: Summarize, *, scratch: str, reporter: str) -> ReadFiles:
     """Gives rows, or a dict of "rows" and "rejects" if the job goes on past bad rows.
 
     Piped input is kept in the folder `scratch`. `reporter` is the name of a reachable `ProgressReporter`.
@@ -24,7 +25,14 @@ def read_bounded(job: Job, *, scratch: str, reporter: str) -> ReadFiles:
     _, spec = job.resolve()
     checked_format(spec.time_format)
     source = job.source
-    read = ReadFiles(source.path, rejects=job.skips_bad_rows, encoding=source.encoding, **_parsing(job))
+    read = ReadFiles(
+        source.path,
+        needed_by=summary,
+        rejects=job.skips_bad_rows,
+        encoding=source.encoding,
+        table_version=source.table_version,
+        **_parsing(job),
+    )
     return read._for_command(scratch=scratch, reporter=reporter, declared=list(source.types))
 
 

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import pyarrow as pa
 
@@ -12,7 +13,6 @@ from beamsketch._errors import DataError, UsageError
 from beamsketch._rows.dates import proven_order
 from beamsketch._rows.rows import Column
 from beamsketch._rows.spec import RowSpec
-from beamsketch.connectors.files.all_parquet import NestedParquet, column_paths
 from beamsketch.connectors.files.avro.reader import Avro
 from beamsketch.connectors.files.csv.reader import Delimited
 from beamsketch.connectors.files.json.reader import JsonLines, first_keys, json_reader
@@ -20,9 +20,8 @@ from beamsketch.connectors.files.lines import head_lines
 from beamsketch.connectors.files.logs.access_log import AccessLog, is_access_log
 from beamsketch.connectors.files.logs.aws import AwsLog, aws_format
 from beamsketch.connectors.files.logs.w3c import W3cLog, is_w3c_log
-from beamsketch.connectors.files.names import with_all
+from beamsketch.connectors.files.names import folder_value
 from beamsketch.connectors.files.options import FileOptions
-from beamsketch.connectors.files.parquet.footer import check_footer
 from beamsketch.connectors.files.parquet.reader import Parquet
 from beamsketch.connectors.files.split import FormatReader, InputFile, Split
 from beamsketch.connectors.files.streams import detect
@@ -49,7 +48,7 @@ def inspect(file: InputFile, options: FileOptions, spec: RowSpec) -> Split | Non
     if (binary := _binary_format(file, first, options)) is not None:
         if binary == "avro":
             return Split(file, Avro.inspect(file, needed, reads_all), 0, file.size)
-        return Split(file, _parquet_reader(file, spec), 0, file.size)
+        return Split(file, Parquet.inspect(file, spec), 0, file.size)
     for magic, what in _FOREIGN.items():
         if re.match(magic, first):
             raise DataError(f"{file.name} is {what}.")
@@ -68,13 +67,19 @@ def column_names(whole: Split) -> list[str]:
             return list(table.positions)
         case Parquet(paths=names) | Avro(paths=names):
             return list(names)
-        case NestedParquet() | W3cLog():
+        case W3cLog():
             return list(whole.reader.names)
         case AccessLog(fields=fields):
             return list(fields)
         case AwsLog(scanner=scanner):
             return list(scanner.columns)
     return first_keys(whole)
+
+
+def folder_columns(whole: Split, needed: Iterable[str]) -> dict[str, Any]:
+    """Those of the needed columns that the file itself lacks, with the value that its folders give each."""
+    own = whole.reader.names if isinstance(whole.reader, JsonLines) else column_names(whole)
+    return {name: folder_value(whole.file, name) for name in needed if name not in own}
 
 
 def _is_json(file: InputFile, first: bytes, options: FileOptions) -> bool:
@@ -104,13 +109,6 @@ def _line_reader(file: InputFile, options: FileOptions, spec: RowSpec) -> Format
             if options.format == "log" or is_access_log(first_lines):
                 return AccessLog.inspect(file, head, needed, reads_all)
     return Delimited.inspect(file, head, needed, options, reads_all)
-
-
-def _parquet_reader(file: InputFile, spec: RowSpec) -> FormatReader:
-    names, nested = column_paths(file) if spec.reads_all_columns else ([], {})
-    parquet = Parquet.inspect(file, with_all(spec.needed, [name for name in names if name not in nested]))
-    check_footer(file, parquet.paths.values())
-    return NestedParquet(parquet, nested, names) if nested else parquet
 
 
 def _binary_format(file: InputFile, first: bytes, options: FileOptions) -> str | None:

@@ -9,7 +9,7 @@ import re
 from collections.abc import Callable, Iterable
 
 from beamsketch._errors import UsageError
-from beamsketch.connectors.files.delta_log import wholly_live_files
+from beamsketch.connectors.files.lake.delta_log import wholly_live_files
 
 LOG_FOLDERS = {"_delta_log": "Delta", ".hoodie": "Hudi", "metadata": "Iceberg"}
 
@@ -47,16 +47,16 @@ class LakeTables:
             folder, _, child = folder.rpartition("/")
             if child in LOG_FOLDERS or folder.endswith(":/"):
                 return
-            kinds = self._kinds_of(folder, may_exist)
+            kinds = self.kinds_of(folder, may_exist)
             if kinds and (kinds != ["Delta"] or path[len(folder) + 1 :] not in self._live_files(folder)):
                 raise _refusal(folder, kinds[0])
 
     def refuse_folder(self, folder: str, may_exist: Callable[[str], bool] = lambda _: True) -> None:
         """Raises if this very folder is a table. `may_exist` saves looking for a log that cannot be there."""
-        if kinds := self._kinds_of(folder, may_exist):
+        if kinds := self.kinds_of(folder, may_exist):
             raise _refusal(folder, kinds[0])
 
-    def _kinds_of(self, folder: str, may_exist: Callable[[str], bool]) -> list[str]:
+    def kinds_of(self, folder: str, may_exist: Callable[[str], bool] = lambda _: True) -> list[str]:
         """A table may keep logs in several formats."""
         if folder not in self._kinds:
             logs = ((f"{folder.rstrip('/')}/{name}", kind) for name, kind in LOG_FOLDERS.items())
@@ -75,6 +75,11 @@ class LakeTables:
 
 
 def _refusal(folder: str, kind: str) -> LakeTableError:
+    if kind != "Hudi":
+        return LakeTableError(
+            f"{folder} is a table in the {kind} format, whose files include replaced and deleted rows. "
+            "Name that folder itself as an input of `run`, without --follow"
+        )
     return LakeTableError(
         f"{folder} is a table in the {kind} format, whose files include replaced and deleted rows. "
         "Export its current rows to a folder outside it, and name that folder. In Spark: "

@@ -2,6 +2,7 @@
 
 import unicodedata
 from collections.abc import Sequence
+from typing import Any
 
 from beamsketch._errors import UsageError, suggest
 from beamsketch.connectors.files.split import InputFile
@@ -50,6 +51,14 @@ def positions(
         elif position(name, list(file.partitions), file.name) is None:
             raise no_column(name, [*names, *file.partitions], file.name, advice)
     return found
+
+
+def folder_value(file: InputFile, name: str) -> Any:
+    """What the file's folders give as the value of a column that the file lacks."""
+    index = position(name, list(file.partitions), file.name)
+    if index is None:
+        raise KeyError(f"the split was not planned for the column {name!r}")
+    return list(file.partitions.values())[index]
 
 
 def with_all(needed: Sequence[str], names: Sequence[str]) -> list[str]:

@@ -26,6 +26,8 @@ class FileOptions:
     """One ASCII character, or a name such as `tab` or `whitespace`."""
     columns: tuple[str, ...] | None = None
     """The names of the columns of a file that has no header."""
+    table_version: int | None = None
+    """A Delta table's version or an Iceberg table's snapshot. By default, the current one."""
 
     def __post_init__(self) -> None:
         if not self.paths or not all(self.paths):
@@ -38,6 +40,8 @@ class FileOptions:
             object.__setattr__(self, "delimiter", checked_delimiter(self.delimiter))
         if self.columns is not None:
             object.__setattr__(self, "columns", _checked_columns(self.columns))
+        if self.table_version is not None and (type(self.table_version) is not int or self.table_version < 0):
+            raise UsageError(f"a table's version is a whole number from 0, not {self.table_version!r}")
         for flag, value in (("--delimiter", self.delimiter), ("--columns", self.columns)):
             if value is not None and self.format not in (None, "csv", "tsv"):
                 raise UsageError(f"{flag} is for CSV and TSV, not for --format {self.format}.")

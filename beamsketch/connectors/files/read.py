@@ -13,7 +13,7 @@ from beamsketch._rows.spec import RowSpec
 from beamsketch.connectors.files.batch import ParsedBatch
 from beamsketch.connectors.files.formats import proven_date_order
 from beamsketch.connectors.files.json.reader import JsonLines
-from beamsketch.connectors.files.names import position
+from beamsketch.connectors.files.names import folder_value
 from beamsketch.connectors.files.spans import with_fixed_encoding
 from beamsketch.connectors.files.split import InputFile, Progress, Split
 
@@ -67,10 +67,9 @@ def read(split: Split, spec: RowSpec, progress: Progress | None = None) -> Itera
 
 
 def _from_folder(file: InputFile, name: str, size: int) -> pa.Array:
-    index = position(name, list(file.partitions), file.name)
-    if index is None:
-        raise KeyError(f"the split was not planned for the column {name!r}")
-    value = list(file.partitions.values())[index]
+    value = folder_value(file, name)
     if value is None:
         return pa.nulls(size)
+    if isinstance(value, pa.Array):
+        return pa.repeat(value[0], size)
     return pa.DictionaryArray.from_arrays(np.zeros(size, np.int8), pa.array([value]), safe=False)

@@ -16,14 +16,19 @@ from beamsketch._rows.spec import RowSpec
 from beamsketch.connectors import progress
 from beamsketch.connectors.files.distribute import DistributeSplits, worker_count
 from beamsketch.connectors.files.follow import FollowFeed, followed_path
+from beamsketch.connectors.files.lake.reader import TableFile
 from beamsketch.connectors.files.options import FileOptions
+from beamsketch.connectors.files.parquet.columns import refuse_lists
+from beamsketch.connectors.files.parquet.reader import Parquet
 from beamsketch.connectors.files.plan import plan
 from beamsketch.connectors.files.read import read_batches
 from beamsketch.connectors.files.split import Split
+from beamsketch.connectors.files.wanted_rows import WantedRows
 from beamsketch.connectors.polling import poll
 from beamsketch.connectors.reading import REJECTS, ROWS, as_names, emit, reader_spec, source_outputs
 from beamsketch.connectors.watermark import WatermarkPolicy
 from beamsketch.transforms.arrow_batches import of_arrow_batches
+from beamsketch.transforms.summarize import BuildSketches, Summarize
 
 _RECORD_BITS = 40
 """A record's position in the input is its split's number, followed by this many bits of its own index."""
@@ -45,8 +50,10 @@ class ReadFiles(beam.PTransform):
     text unless `types` says otherwise. A column that no one Arrow type can hold is a dense union.
 
     Args:
-        path: a file, a folder or a glob, or a list of them. "-" is standard input.
+        path: a file, a folder, a glob or a Delta or Iceberg table, or a list of them. "-" is standard input.
         select: the columns to read, with dots for nested fields. By default all of them, which is slower.
+        needed_by: the `Summarize` or `BuildSketches` that alone takes the rows. Only its columns are read,
+            and the files and row groups that its `where`, `since` and `until` rule out are skipped.
         rejects: give a dict of two PCollections, "rows" and "rejects", rather than fail at a bad row.
         format: csv, tsv, jsonl, parquet, avro or log. By default it is detected, as are the next two.
         encoding: the encoding of text, such as "cp1252".
@@ -55,6 +62,7 @@ class ReadFiles(beam.PTransform):
         null_values: texts that mean a missing value.
         types: columns to cast, each to "text", "int", "float", "decimal", "bool", "time" or "uuid".
         decimal_mark: "point" or "comma", for a number such as 1,200 that could have either.
+        table_version: an earlier version of a Delta table, or the id of an Iceberg table's snapshot.
         follow: go on reading new files as they arrive. The rows are then unbounded, and have the further
             column `_event_time`.
 
@@ -73,6 +81,7 @@ class ReadFiles(beam.PTransform):
         path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
         *,
         select: str | Sequence[str] | None = None,
+        needed_by: Summarize | BuildSketches | None = None,
         rejects: bool = False,
         format: str | None = None,
         encoding: str | None = None,
@@ -81,6 +90,7 @@ class ReadFiles(beam.PTransform):
         null_values: str | Sequence[str] = (),
         types: Mapping[str, str] | None = None,
         decimal_mark: str | None = None,
+        table_version: int | None = None,
         follow: bool = False,
         time: str | Sequence[str] | None = None,
         time_format: str | None = None,
@@ -92,11 +102,18 @@ class ReadFiles(beam.PTransform):
         super().__init__()
         paths = tuple(os.fspath(each) for each in ([path] if isinstance(path, str | os.PathLike) else path))
         names = None if columns is None else as_names(columns)
-        self._options = FileOptions(paths, format, encoding, delimiter, names)
+        self._options = FileOptions(paths, format, encoding, delimiter, names, table_version)
+        if follow and table_version is not None:
+            raise UsageError("one version of a table gets no new files, so it cannot be followed")
         if not follow and (time is not None or stop_after_idle is not None):
             raise UsageError("time and stop_after_idle are for follow=True. Give time to Summarize instead")
+        if needed_by is not None and not isinstance(needed_by, Summarize | BuildSketches):
+            raise UsageError(f"needed_by is a Summarize or a BuildSketches, not {type(needed_by).__name__}")
+        # A cast by the reader changes what a filter compares, as one by the summary does.
+        needs = None if needed_by is None else needed_by._spec
+        self._needs = needs and replace(needs, types={**(types or {}), **needs.types})
         self._spec = reader_spec(
-            select,
+            self._needs.needed if select is None and self._needs else select,
             null_values=null_values,
             types=types,
             decimal_mark=decimal_mark,
@@ -131,8 +148,14 @@ class ReadFiles(beam.PTransform):
         try:
             workers = worker_count(begin.pipeline)
             splits = plan(
-                self._options, self._spec, workers=workers, scratch=scratch, declared=command.declared
+                self._options,
+                self._spec,
+                workers=workers,
+                scratch=scratch,
+                declared=command.declared,
+                wanted=self._needs and WantedRows.of(self._needs),
             )
+            _refuse_lists(splits, self._needs.single_valued if self._needs else ())
         except (UsageError, DataError):
             # Beam removes a pipeline's temporary folder only when it runs, and the command's now never will.
             if is_command:
@@ -149,6 +172,13 @@ class ReadFiles(beam.PTransform):
     def display_data(self) -> dict[str, Any]:
         selected = "all columns" if self._spec.reads_all_columns else ", ".join(self._spec.values)
         return {"path": ", ".join(self._options.paths), "select": selected}
+
+
+def _refuse_lists(splits: Sequence[Split], single_valued: Sequence[str]) -> None:
+    for split in splits:
+        parquet = split.reader.parquet if isinstance(split.reader, TableFile) else split.reader
+        if isinstance(parquet, Parquet):
+            refuse_lists(split.file, (name for name in parquet.lists if name in single_valued))
 
 
 class _PlannedFiles:

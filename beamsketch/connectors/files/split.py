@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol, TypeAlias
 
+import pyarrow as pa
+
 from beamsketch.connectors.files.batch import RawBatch
 
 Progress: TypeAlias = Callable[[int], None]
@@ -18,8 +20,11 @@ class InputFile:
     size: int
     compression: str | None = None
     encoding: str = "utf-8"
-    partitions: Mapping[str, str | None] = field(default_factory=dict)
-    """The columns that folders such as `day=2024-01-31` give to every row."""
+    partitions: Mapping[str, "str | pa.Array | None"] = field(default_factory=dict)
+    """The columns that folders such as `day=2024-01-31` give to every row.
+
+    A lake table knows their types, so there a value other than text is an array of one element.
+    """
     shows_encoding: bool = False
     """Whether its own first bytes gave `encoding`, as a byte-order mark does."""
     search_budget: int | None = None

@@ -20,6 +20,15 @@ def is_remote(path: str) -> bool:
     return re.match(r"[a-zA-Z][-+.\w]+://", path) is not None
 
 
+def without_file_scheme(url: str) -> str:
+    """Java writes file:/data where others write file:///data."""
+    return re.sub(r"^file:(//)?", "", url)
+
+
+def has_data_name(path: str) -> bool:
+    return _DATA_FILE.search(path) is not None
+
+
 def find(patterns: Iterable[str], *, is_followed: bool = False) -> dict[str, int | None]:
     """The files that `patterns` name, each once, with their sizes. A pipe has no size.
 
@@ -27,7 +36,7 @@ def find(patterns: Iterable[str], *, is_followed: bool = False) -> dict[str, int
     its rows to be live. That is not enough if it `is_followed`, since a later file may hold them again.
     """
     found: dict[str, tuple[str, int | None]] = {}
-    tables = LakeTables(_names_in, None if is_followed else _content)
+    tables = LakeTables(names_in, None if is_followed else content_of)
     for pattern in patterns:
         if pattern == STANDARD_INPUT:
             found[pattern] = (pattern, None)
@@ -140,7 +149,7 @@ def _find_remote(pattern: str, tables: LakeTables) -> list[tuple[str, int]]:
     return sorted(listing.files.items())
 
 
-def _names_in(folder: str) -> Iterator[str]:
+def names_in(folder: str) -> Iterator[str]:
     """None for a folder that is missing. One above the input may also be closed to this user."""
     with suppress(OSError):
         if is_remote(folder):
@@ -152,7 +161,7 @@ def _names_in(folder: str) -> Iterator[str]:
             yield from os.listdir(folder)
 
 
-def _content(path: str) -> bytes:
+def content_of(path: str) -> bytes:
     with open_stored(path, path) as file:
         return file.read()
 

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, TypeVar
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, StrictBool, StrictInt
 
 from beamsketch._engine.clock import parse_duration
-from beamsketch._engine.metrics import parse_metrics
+from beamsketch._engine.metrics import parse_metrics, with_weight_decimals
 from beamsketch._engine.result_choice import ResultChoice
 from beamsketch._engine.schedule import SECOND, Schedule, optional_micros
 from beamsketch._engine.summary import Summary, parse_keys
@@ -47,6 +47,9 @@ class Source(Section):
     decimal_mark: Literal["point", "comma"] | None = Field(
         default=None, description="Settles a weight or a cast such as 1,200."
     )
+    table_version: StrictInt | None = Field(
+        default=None, description="An earlier version of a Delta table, or the id of an Iceberg snapshot."
+    )
     follow: StrictBool = Field(default=False, description="Go on reading new files as they arrive.")
     start: str = Field(
         default="earliest", description="Where in a Kafka topic to begin: earliest, latest or a time."
@@ -76,7 +79,9 @@ class Source(Section):
         return "follow" if self.follow else "files"
 
     def file_options(self) -> FileOptions:
-        return FileOptions(self.path, self.format, self.encoding, self.delimiter, self.columns)
+        return FileOptions(
+            self.path, self.format, self.encoding, self.delimiter, self.columns, self.table_version
+        )
 
 
 class TimeSection(Section):
@@ -158,8 +163,9 @@ class Job(OutputSettings):
     derive: dict[str, str] = Field(default={}, description="New columns, each name to its SQL.")
     explode: OneOrMore[str] = Field(default=(), description="A column of lists. Each item becomes a row.")
     weight: str | None = Field(
-        default=None, description="A column of whole numbers. Each row counts that many times."
+        default=None, description="A column of numbers. Each row counts that many times."
     )
+    weight_decimals: StrictInt = Field(default=0, description="How many decimal places the weights may have.")
     metrics: OneOrMore[dict[str, Any]] = Field(
         default=(), description="Each has kind, column, name, where and its own parameters."
     )
@@ -211,7 +217,12 @@ class Job(OutputSettings):
             self.window.size, self.window.every, self.window.session_gap, self.time.timezone
         )
         selection = parse_selection(**self.choice_of_rows(), timezone=self.time.timezone)
-        summary = Summary(parse_metrics(self.metrics), parse_keys(self.by), windows, selection)
+        summary = Summary(
+            with_weight_decimals(parse_metrics(self.metrics), self.weight, self.weight_decimals),
+            parse_keys(self.by),
+            windows,
+            selection,
+        )
         self.schedule(summary)
         self.watermark_policy()
         if (choice := self.result_choice()) is not None:
@@ -220,6 +231,8 @@ class Job(OutputSettings):
         reads_files = self.source.kind in ("files", "follow")
         if reads_files:
             self.source.file_options()
+        if self.source.table_version is not None and self.source.kind != "files":
+            raise UsageError("--table-version is for an input that is one Delta or Iceberg table")
         if self.verify and self.source.kind != "files":
             raise UsageError("--verify reads the input twice, which a stream does not allow")
         if self.max_rejects is not None:

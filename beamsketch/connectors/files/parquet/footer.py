@@ -7,20 +7,21 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from beamsketch._errors import DataError
+from beamsketch.connectors.files.parquet.columns import Path, leaves_below
 from beamsketch.connectors.files.split import InputFile
 from beamsketch.connectors.files.storage import open_stored
 
 
-def check_footer(file: InputFile, paths: Iterable[tuple[str, ...]]) -> None:
-    """Raises DataError if the footer is damaged for the columns at `paths`, which must not be lists."""
-    wanted = {".".join(path) for path in paths}
+def check_footer(file: InputFile, paths: Iterable[Path]) -> None:
+    """Raises DataError if the footer is damaged for the columns at `paths`."""
     try:
         with open_stored(file.path, file.name) as stream:
             metadata = pq.read_metadata(stream)
-        leaves = [at for at in range(metadata.num_columns) if metadata.schema.column(at).path in wanted]
+        leaves = sorted({at for below in leaves_below(metadata, paths).values() for at in below})
         _parse_chunks(metadata, leaves, file.size)
+        single = [at for at in leaves if not metadata.schema.column(at).max_repetition_level]
         for group in map(metadata.row_group, range(metadata.num_row_groups)):
-            if any(group.column(at).num_values != group.num_rows for at in leaves):
+            if any(group.column(at).num_values != group.num_rows for at in single):
                 raise OSError("its footer has two different sizes for one row group")
     except (OSError, pa.ArrowException, UnicodeDecodeError) as fault:
         raise DataError(

@@ -4,43 +4,59 @@ import bisect
 import itertools
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from beamsketch._errors import DataError, UsageError
+from beamsketch._errors import DataError
+from beamsketch._rows.spec import RowSpec
 from beamsketch.connectors.files.batch import BATCH_ROWS, RawBatch
-from beamsketch.connectors.files.names import positions
+from beamsketch.connectors.files.parquet.columns import Path, fields_of, find_columns, is_list, leaves_below
+from beamsketch.connectors.files.parquet.footer import check_footer
+from beamsketch.connectors.files.parquet.statistics import row_group_ranges
 from beamsketch.connectors.files.parquet.strings import with_large_strings
 from beamsketch.connectors.files.split import InputFile, Progress, Split
 from beamsketch.connectors.files.storage import is_remote, open_stored
+from beamsketch.connectors.files.wanted_rows import WantedRows
 
 _BATCH_BYTES = 32 << 20
 
 
 @dataclass(frozen=True)
 class Parquet:
-    paths: dict[str, tuple[str, ...]]
+    paths: dict[str, Path]
     """For each name in the job, its column and the fields down to its value."""
+    lists: tuple[str, ...] = ()
+    """Those of the names whose values are lists."""
+    skipped: frozenset[int] = frozenset()
+    """The row groups that are not to be read."""
 
     @classmethod
-    def inspect(cls, file: InputFile, needed: Sequence[str]) -> "Parquet":
-        with _opened(file) as source:
-            fields = list(_fields(pq.ParquetFile(source).schema_arrow, ()))
-        names = [".".join(path) for path, _ in fields]
-        paths = {}
-        for name, index in positions(needed, names, file).items():
-            paths[name], kind = fields[index]
-            if pa.types.is_nested(kind):
-                inner = f", such as {names[index + 1]!r}" if pa.types.is_struct(kind) else ""
-                raise UsageError(
-                    f"{file.name}: column {name!r} holds lists, maps or records, not single values. "
-                    f"Name a column of single values{inner}."
-                )
-        return cls(paths)
+    def inspect(cls, file: InputFile, spec: RowSpec) -> "Parquet":
+        schema = schema_of(file)
+        return cls.of(file, schema, find_columns(schema, spec, file))
+
+    @classmethod
+    def of(cls, file: InputFile, schema: pa.Schema, paths: dict[str, Path]) -> "Parquet":
+        check_footer(file, paths.values())
+        types = dict(fields_of(schema))
+        return cls(paths, tuple(name for name, path in paths.items() if is_list(types[path])))
+
+    def narrowed(self, split: Split, wanted: WantedRows) -> Split | None:
+        """The split without the row groups whose statistics show that they have no wanted row."""
+        with _opened(split.file) as source:
+            metadata = pq.read_metadata(source)
+        ranges = row_group_ranges(metadata, {n: p for n, p in self.paths.items() if n in wanted.columns})
+        kept = [group for group, known in enumerate(ranges) if wanted.may_be_among(known)]
+        if not kept:
+            return None
+        offsets = _offsets(_first_rows(metadata), split.file.size)
+        reader = replace(self, skipped=frozenset(range(metadata.num_row_groups)) - frozenset(kept))
+        # Small row groups may share an offset, and a split takes those that start before its end.
+        return Split(split.file, reader, offsets[kept[0]], max(offsets[kept[-1] + 1], offsets[kept[-1]] + 1))
 
     def cuts(self, file: InputFile, wanted: Sequence[int]) -> list[int]:
         with _opened(file) as source:
@@ -49,6 +65,10 @@ class Parquet:
         return [min(pair, key=lambda at: abs(at - cut)) for pair, cut in zip(nearest, wanted, strict=True)]
 
     def batches(self, split: Split, progress: Progress) -> Iterator[RawBatch]:
+        return (batch for _, batch in self.numbered_batches(split, progress))
+
+    def numbered_batches(self, split: Split, progress: Progress) -> Iterator[tuple[int, RawBatch]]:
+        """Each batch, after the position of its first row in the file."""
         with _opened(split.file) as source:
             metadata = pq.read_metadata(source)
             first_rows = _first_rows(metadata)
@@ -58,30 +78,37 @@ class Parquet:
                 for group in range(metadata.num_row_groups)
                 if split.start <= offsets[group] < split.stop and first_rows[group] < first_rows[group + 1]
             ]
-            if not groups:
-                return
-            row, reported = first_rows[groups[0]], split.start
-            for size, columns in self._read(source, metadata, groups):
-                yield RawBatch(size, columns, partial(_locate, row))
-                row += size
-                reached = min(split.file.size * row // first_rows[-1], split.stop)
-                progress(reached - reported)
-                reported = reached
+            reported = split.start
+            for is_skipped, members in itertools.groupby(groups, self.skipped.__contains__):
+                if is_skipped:
+                    continue
+                run = list(members)
+                row = first_rows[run[0]]
+                for size, columns in self._read(source, metadata, run):
+                    yield row, RawBatch(size, columns, partial(_locate, row))
+                    row += size
+                    reached = min(split.file.size * row // first_rows[-1], split.stop)
+                    progress(reached - reported)
+                    reported = reached
 
     def _read(
         self, source: pa.NativeFile, metadata: pq.FileMetaData, groups: list[int]
     ) -> Iterator[tuple[int, dict[str, pa.Array]]]:
         dotted = {name: ".".join(path) for name, path in self.paths.items()}
-        leaves = {metadata.schema.column(at).path: at for at in range(metadata.num_columns)}
         chunks = {
-            path: [metadata.row_group(group).column(leaves[path]) for group in groups]
-            for path in dotted.values()
+            ".".join(path): [metadata.row_group(group).column(leaf) for leaf in leaves for group in groups]
+            for path, leaves in leaves_below(metadata, self.paths.values()).items()
         }
         rows = sum(metadata.row_group(group).num_rows for group in groups)
         row_bytes = {path: sum(c.total_uncompressed_size for c in chunks[path]) / rows for path in chunks}
         # Inside a struct, Arrow fails if a batch needs two dictionaries, as when a writer starts another.
         top_level = dict.fromkeys(path[0] for path in self.paths.values() if len(path) == 1)
-        dictionaries = [path for path in top_level if _is_dictionary_encoded(chunks[path], row_bytes[path])]
+        dictionaries = [
+            path
+            for path in top_level
+            if chunks[path][0].path_in_schema == path
+            and _is_dictionary_encoded(chunks[path], row_bytes[path])
+        ]
         reader = pq.ParquetFile(
             source,
             metadata=with_large_strings(metadata),
@@ -95,20 +122,22 @@ class Parquet:
             page_checksum_verification=True,
         )
         size = max(min(BATCH_ROWS, int(_BATCH_BYTES / (1 + sum(row_bytes.values())))), 1)
-        for batch in record_batches(reader, size, groups, list(chunks)):
+        for batch in _record_batches(reader, size, groups, list(chunks)):
             columns = {}
             for name, (column, *fields) in self.paths.items():
                 array = pc.struct_field(batch.column(column), fields) if fields else batch.column(column)
                 if pa.types.is_dictionary(array.type):
                     # Arrow's reader does not check the indices of a damaged page. This checks their range.
                     array = pa.DictionaryArray.from_arrays(array.indices, array.dictionary, safe=True)
+                elif _holds_dictionary(array.type):
+                    array.validate(full=True)
                 # The old INT96 type records no time zone, but Spark, Hive and Impala mean UTC.
-                is_instant = chunks[dotted[name]][0].physical_type == "INT96"
+                is_instant = chunks[dotted[name]][0].physical_type == "INT96" and not array.type.num_fields
                 columns[name] = array.view(pa.timestamp("us", "UTC")) if is_instant else array
             yield batch.num_rows, columns
 
 
-def record_batches(
+def _record_batches(
     reader: pq.ParquetFile, size: int, groups: Sequence[int], columns: list[str]
 ) -> Iterator[pa.RecordBatch]:
     """Batches of up to `size` rows, which span row groups unless Arrow would fail at that.
@@ -140,13 +169,9 @@ def _is_dictionary_encoded(chunks: list[pq.ColumnChunkMetaData], row_bytes: floa
     )
 
 
-def _fields(
-    fields: pa.Schema | pa.StructType, above: tuple[str, ...]
-) -> Iterator[tuple[tuple[str, ...], pa.DataType]]:
-    for field in fields:
-        yield (*above, field.name), field.type
-        if pa.types.is_struct(field.type):
-            yield from _fields(field.type, (*above, field.name))
+def schema_of(file: InputFile) -> pa.Schema:
+    with _opened(file) as source:
+        return pq.ParquetFile(source).schema_arrow
 
 
 def _first_rows(metadata: pq.FileMetaData) -> list[int]:
