@@ -12,24 +12,9 @@ from beamsketch.pipelines.job.model import Job
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-RUNNABLE = [
-    ROOT / "README.md",
-    *(
-        ROOT / "docs" / f"{name}.md"
-        for name in (
-            "beam",
-            "input",
-            "command-line",
-            "stored-sketches",
-            "other-systems",
-            "sketches",
-            "frequent-items",
-            "sampling",
-            "sequential",
-            "report",
-        )
-    ),
-]
+ON_SERVERS = ("streaming", "kafka", "flink", "dataflow")
+NO_EXAMPLES = ("architecture", "performance", "sketch-format", "stream-state")
+RUNNABLE = [page for page in PAGES if page.stem not in (*ON_SERVERS, *NO_EXAMPLES)]
 
 
 def blocks(language, pages):

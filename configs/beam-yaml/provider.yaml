@@ -6,3 +6,4 @@
     BuildSketches: beamsketch.transforms.BuildSketches
     MergeSketches: beamsketch.transforms.MergeSketches
     ExtractEstimates: beamsketch.transforms.ExtractEstimates
+    WriteResults: beamsketch.connectors.WriteResults

@@ -1,0 +1,4 @@
+# How many hits there are.
+source: {path: hits.parquet}
+metrics:
+  - {kind: count, column: "*"}

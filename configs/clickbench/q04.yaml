@@ -1,0 +1,4 @@
+# How many users there are.
+source: {path: hits.parquet}
+metrics:
+  - {kind: distinct, column: UserID}
