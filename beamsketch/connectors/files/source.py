@@ -153,7 +153,7 @@ class ReadFiles(beam.PTransform):
                 workers=workers,
                 scratch=scratch,
                 declared=command.declared,
-                wanted=self._needs and WantedRows.of(self._needs),
+                wanted=WantedRows.of(self._needs) if self._needs else None,
             )
             _refuse_lists(splits, self._needs.single_valued if self._needs else ())
         except (UsageError, DataError):

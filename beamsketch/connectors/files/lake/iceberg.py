@@ -4,7 +4,7 @@ import functools
 import io
 import re
 from collections.abc import Callable, Mapping
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -128,9 +128,10 @@ def _range(
         value = partitions[path][0].as_py() if path in partitions else None
         return range_of(value, value)
     try:
-        least, greatest = cast(list[Any], [from_bytes(kind, end) for end in stored])
+        ends: list[Any] = [from_bytes(kind, end) for end in stored]
     except Exception:  # A bound that was written for an earlier, narrower type.
         return None
+    least, greatest = ends
     if isinstance(kind, types.DateType):
         return Range(Moment(least * _MICROS_PER_DAY, False), Moment(greatest * _MICROS_PER_DAY, False))
     if isinstance(kind, types.TimestampType | types.TimestamptzType) and len(stored[0]) == 8:
