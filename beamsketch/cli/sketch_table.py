@@ -35,8 +35,11 @@ def sketch_table_flags(command: _Command) -> _Command:
     for option in reversed([option for option in options if option.name in _FROM_RUN]):
         settings = {name: getattr(option, name) for name in ("type", "metavar", "multiple")}
         command = click.option(*option.opts, **settings, help=f"For a table: {option.help}")(command)
-    text = "Read a table in any format, whose column holds DataSketches or BigQuery sketches."
-    return click.option("--sketch", metavar="COLUMN", help=text)(command)
+    return click.option(
+        "--sketch",
+        metavar="COLUMN",
+        help="Read any table, whose column holds DataSketches or BigQuery sketches.",
+    )(command)
 
 
 def table_settings(flags: Mapping[str, Any], invocation: Invocation) -> dict[str, Any]:
