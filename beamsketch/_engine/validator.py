@@ -206,7 +206,11 @@ class RowValidator:
             if name in flat.schema.names:
                 columns[name] = flat.column(name)
             elif lists := [f.name for f in flat.schema if holds_lists(f.type) and is_within(name, f.name)]:
-                raise DataError(inside_list(name, lists[0]))
+                if info is None or not info.infers_types:
+                    raise DataError(inside_list(name, lists[0]))
+                records = [{"list": cell} for cell in flat.column(lists[0]).to_pylist()]
+                inner = f"list{name.removeprefix(lists[0])}"
+                columns[name] = record_column(records, inner, name) or [None] * len(records)
             elif info is None or not info.may_lack_columns:
                 where = "the Arrow batch" if info is None else f"the batch from {info.name}"
                 problem = f"{where} has no column {name!r}. {suggest(name, flat.schema.names)}"

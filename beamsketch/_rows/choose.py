@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from beamsketch._errors import DataError, UsageError, suggest
 from beamsketch._kernels.jit import I64
-from beamsketch._rows.cells import Faults, as_column, take
+from beamsketch._rows.cells import Faults, as_column, python_cells, take
 from beamsketch._rows.evaluation import evaluate, is_true
 from beamsketch._rows.expressions import Expression
 from beamsketch._rows.lists import explode, field_of, fields_in
@@ -271,7 +271,13 @@ class _Batch:
         return self._field(column, holder, name, may_lack=self._is_inferred or isinstance(column, list))
 
     def _field(self, records: Column, holder: str, name: str, *, may_lack: bool) -> Column:
-        if (cells := field_of(records, holder, name)) is not None:
+        try:
+            cells = field_of(records, holder, name)
+        except DataError:
+            if not may_lack:
+                raise
+            cells = field_of(python_cells(records), holder, name)  # Only the rows with the list are bad.
+        if cells is not None:
             self._chosen.fields.add(name)
             return cells
         known = [f"{holder}.{each}" for each in fields_in(records)]

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from beamsketch._errors import DataError
 from beamsketch._kernels.jit import I64
 from beamsketch._rows.cells import Faults, as_column, bits, from_cells, python_cells, shown
-from beamsketch._rows.records import field_names, inside_list, is_record, record_column
+from beamsketch._rows.records import InsideList, field_names, inside_list, is_record, record_column
 from beamsketch._rows.rows import Column
 from beamsketch._rows.selection import is_within
 
@@ -53,6 +53,8 @@ def explode(column: Column, name: str) -> Exploded:
 
 
 def _no_list(name: str, cell: object) -> str:
+    if isinstance(cell, InsideList):
+        return cell.reason
     advice = f"; to cut text into one, add --derive \"{name}=string_split({name}, ',')\"" * isinstance(
         cell, str
     )

@@ -15,12 +15,14 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from beamsketch._kernels.jit import I64
-from beamsketch._rows.cells import Faults, python_cells
+from beamsketch._rows.cells import Faults, bits, python_cells
 from beamsketch._rows.rows import Column
+from beamsketch._rows.zones import DAY
 
 DECIMAL_DIGITS = 38
 """The most that DuckDB's decimals hold."""
 
+_INTERVAL = np.dtype([("months", "i4"), ("days", "i4"), ("nanos", "i8")])
 _Name = TypeVar("_Name")
 
 
@@ -148,7 +150,8 @@ class Mixed:
         return [cells[at] for at in self.order().tolist()]
 
     def arrays(self) -> list[pa.Array]:
-        return [pa.nulls(len(part.cells)) if part.explain else part.cells for part in self.parts]
+        """The cells of each part as the rest of a job takes them."""
+        return [pa.nulls(len(part.cells)) if part.explain else _storable(part.cells) for part in self.parts]
 
 
 def uniform(cells: pa.Array, *, is_inferred: bool = False) -> Mixed:
@@ -176,6 +179,17 @@ def combinations(columns: Mapping[_Name, Mixed]) -> Iterator[tuple[I64 | None, d
             part = column.parts[number]
             parts[name] = replace(part, cells=part.cells.take(positions), rows=None)
         yield rows, parts
+
+
+def _storable(cells: pa.Array) -> pa.Array:
+    """SQL's intervals become durations. A month has 30 days, as it has when SQL compares them."""
+    if not pa.types.is_interval(cells.type):
+        return cells
+    fields = np.frombuffer(
+        cells.buffers()[1] or b"", _INTERVAL, len(cells), cells.offset * _INTERVAL.itemsize
+    )
+    micros = (30 * fields["months"].astype(np.int64) + fields["days"]) * DAY + fields["nanos"] // 1000
+    return pa.array(micros, pa.duration("us"), mask=bits(cells.is_null()))
 
 
 def _common_type(kinds: set[pa.DataType]) -> pa.DataType | None:

@@ -11,6 +11,7 @@ from beamsketch._rows.cells import Faults, as_column, from_cells, select, value_
 from beamsketch._rows.date_and_time import join_date_and_time
 from beamsketch._rows.dates import ORDERS
 from beamsketch._rows.nulls import without
+from beamsketch._rows.records import InsideList
 from beamsketch._rows.rows import Column, Rows
 from beamsketch._rows.spec import RowSpec
 from beamsketch._rows.times import read_times
@@ -18,7 +19,7 @@ from beamsketch._rows.weights import read_weights
 
 NESTED = "holds a list or an object, not a single value; name a field inside an object with a dotted path"
 
-_CONTAINERS = (list, tuple, set, frozenset, Mapping, np.ndarray)
+_CONTAINERS = (list, tuple, set, frozenset, Mapping, np.ndarray, InsideList)
 
 
 def prepare(
@@ -115,7 +116,8 @@ def _single_values(column: Column) -> tuple[Column, Faults]:
     if isinstance(column, list):
         if not any(issubclass(kind, _CONTAINERS) for kind in set(map(type, column))):
             return column, {}
-        faults = {index: NESTED for index, cell in enumerate(column) if isinstance(cell, _CONTAINERS)}
+        nested = ((index, cell) for index, cell in enumerate(column) if isinstance(cell, _CONTAINERS))
+        faults = {index: cell.reason if isinstance(cell, InsideList) else NESTED for index, cell in nested}
         return from_cells([None if index in faults else cell for index, cell in enumerate(column)]), faults
     kind = value_type(column.type)
     if not pa.types.is_nested(getattr(kind, "storage_type", kind)):

@@ -15,6 +15,7 @@ from beamsketch._rows.cells import Faults, decoded, is_text, python_cells, shown
 from beamsketch._rows.dates import ORDERS
 from beamsketch._rows.mixed import Mixed, Part, failed, uniform
 from beamsketch._rows.prepare import NESTED
+from beamsketch._rows.records import InsideList
 from beamsketch._rows.rows import Column
 from beamsketch._rows.spec import RowSpec
 from beamsketch._rows.text_numbers import read_text_numbers
@@ -62,7 +63,9 @@ def as_mixed(column: Column, subject: str, *, is_inferred: bool) -> Mixed:
     parts = [Part(pa.nulls(0))]
     for rows in rows_by_kind(cells).values():
         alike = [cells[row] for row in rows]
-        if isinstance(alike[0], Decimal) or (type(alike[0]) is int and not -(2**63) <= alike[0] < 2**63):
+        if isinstance(alike[0], InsideList):
+            found = Mixed.of([failed({at: cell.reason for at, cell in enumerate(alike)})])
+        elif isinstance(alike[0], Decimal) or (type(alike[0]) is int and not -(2**63) <= alike[0] < 2**63):
             found = read_text_numbers(pa.array([str(Decimal(cell)) for cell in alike]), ".", subject)
         else:
             found = _python_parts(alike, subject)

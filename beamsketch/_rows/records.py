@@ -2,6 +2,7 @@
 
 import shlex
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import pyarrow as pa
@@ -9,6 +10,13 @@ import pyarrow as pa
 from beamsketch._errors import DataError
 
 _ABSENT = object()
+
+
+@dataclass(frozen=True)
+class InsideList:
+    """Stands for a cell whose dotted name leads into a list. It makes its row bad."""
+
+    reason: str
 
 
 def record_column(records: Sequence[Any], name: str, whole: str | None = None) -> list[Any] | None:
@@ -63,5 +71,5 @@ def _field(record: Any, name: str, whole: str | None = None) -> Any:
         if is_record(parent):
             return _field(parent, inner, whole or name)
         if isinstance(parent, list) and any(is_record(item) for item in parent[:1]):
-            raise DataError(inside_list(whole or name, (whole or name).removesuffix(f".{inner}")))
+            return InsideList(inside_list(whole or name, (whole or name).removesuffix(f".{inner}")))
     return found

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from datetime import date, datetime
 from decimal import Decimal
 from typing import Any, Literal, NamedTuple
 
@@ -19,14 +20,18 @@ _OPERATORS = {
     "COMPARE_GREATERTHAN": ">",
     "COMPARE_GREATERTHANOREQUALTO": ">=",
 }
+_TIME_LITERAL = re.compile(
+    r"CAST\('(\d{4}-\d\d-\d\d(?: \d\d:\d\d(?::\d\d)?)?)' AS \"?(DATE|TIMESTAMP)\"?\)", re.IGNORECASE
+)
 _TOKEN = re.compile(r"""'(?:[^']|'')*'|"(?:[^"]|"")*"|[\w.]+|<>|[!<>=]=|::|\|\||->>?|//|\S""")
 
 
 class Condition(NamedTuple):
     """A simple test that every row must pass to be used, by which a reader may skip rows unread.
 
-    A value is an int, a Decimal, a float, a bool or a str, as the expression spells it. Text is not always
-    compared as text: `status > '99'` compares numbers, and `day > '2024-01-01'` times.
+    A value is an int, a Decimal, a float, a bool, a str, a date or a naive datetime, as the expression spells
+    it. Text is not always compared as text: `status > '99'` compares numbers, and
+    `day > '2024-01-01'` times.
     """
 
     column: str
@@ -215,6 +220,11 @@ def _conditions(node: Node) -> Iterator[Condition]:
 
 
 def _literal(node: Node) -> Any:
+    if node.kind == "OPERATOR_CAST" and (cast := _TIME_LITERAL.fullmatch(node.sql())):
+        try:
+            return (date if cast[2].upper() == "DATE" else datetime).fromisoformat(cast[1])
+        except ValueError:
+            return None
     if node.kind != "CONSTANT":
         return None
     if node.name == "NUMERIC":

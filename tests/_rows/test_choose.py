@@ -1,7 +1,7 @@
 """Expressions, lists and ranges of time, against answers worked out by hand or by plain Python."""
 
 import random
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 from fractions import Fraction
 
@@ -154,6 +154,11 @@ def test_times_are_read_and_shown_in_the_zone_of_the_job():
     assert later == [datetime(2024, 3, 1, 4, tzinfo=UTC)]
 
 
+def test_an_interval_becomes_a_duration():
+    times = pa.array(["2024-03-02 01:00", None])
+    assert derived("t - TIMESTAMP '2024-03-01'", t=times) == [timedelta(hours=25), None]
+
+
 def test_a_filter_guards_what_is_derived():
     columns = {"kind": pa.array(["n", "s", "n"]), "v": pa.array(["5", "five", "six"])}
     assert fates(columns, where="kind = 'n'", derive={"out": "v::INT"}) == [5, OUT, BAD]
@@ -226,8 +231,21 @@ def test_explodes_lists_and_accounts_for_the_empty_ones(encode):
         columns, ["commits.files"], explode=["commits.files", "commits"], where="commits.files > 'x'"
     )
     assert (cells(found.columns["commits.files"]), found.filtered) == (["y"], 4)
+
+
+def test_a_field_inside_a_further_list_stops_a_typed_job_and_is_a_bad_row_of_json():
+    commits, given = (
+        pa.array([[{"files": [{"n": 1}]}], [{}]]),
+        {"explode": "commits", "where": "commits.files.n > 0"},
+    )
     with pytest.raises(DataError, match=r"add --explode commits\.files"):
-        chosen({"commits": encode([[{"files": [{"n": 1}]}]])}, ["commits.files.n"], explode="commits")
+        chosen({"commits": commits}, **given)
+    for column in (commits, commits.to_pylist()):
+        found = chosen({"commits": column}, inferred=True, **given)
+        assert [(row, reason.rpartition("add ")[2]) for row, reason in found.faults] == [
+            (0, "--explode commits.files")
+        ]
+        assert found.filtered == 1
 
 
 def test_explodes_a_derived_list_and_rejects_what_is_no_list():

@@ -67,6 +67,7 @@ def test_the_tree_gives_back_sql_of_the_same_meaning(text, value):
         ("t > ago(INTERVAL 1 DAY)", "can differ"),
         ("'é' = lowr(a)", 'at character 7 .*Did you mean "lower"'),
         ("lower(a, b)", "No function matches"),
+        ("t > DATE '2024-13-01'", "at character 5"),
         ("a::nothing", "does not exist"),
         ("list_filter(l, x -> x > 1)", "lambda x:"),
         (" + ".join("x" * 200), "nested"),
