@@ -78,6 +78,8 @@ def chosen(cli, line):
         ("--where \"zoned >= '2024-03-30 00:00:00+11:00'\"", 2),
         ("--timezone Pacific/Auckland --where \"zoned >= '2024-03-30'\"", 4),
         ("--where \"naive < '2024-03-02 03:00:00'\"", 4),
+        ("--where \"day = DATE '2024-03-10'\"", 1),
+        ("--where \"naive < TIMESTAMP '2024-03-02 03:00:00'\"", 2),
         (f"--time zoned {TENTH}", 1),
         (f"--time naive {TENTH}", 1),
         (f"--time day {TENTH}", 1),
