@@ -151,12 +151,14 @@ def test_counts_that_floats_cannot_tell_apart_are_ranked_and_written_exactly(cli
     ]
 
 
-def test_the_ranking_follows_the_verified_counts(cli):
-    # The estimate for the first key is the higher one, since its counters were lowered less often.
-    values = {"few": ["x"] * 28, "many": [*["x"] * 30, *map(str, range(200))]}
-    write_jsonl("in.jsonl", [{"k": key, "v": v} for key, own in values.items() for v in own])
-    (row,) = cli.rows("run in.jsonl --by k --top v --k 1 --capacity 8 --verify --limit 1")
-    assert (row["k"], row["estimate"], row["exact"]) == ("many", 30, True)
+def test_the_ranking_is_of_the_verified_answers(cli):
+    values = random.Random(0).choices(range(6000), k=30_000)
+    Path("in.csv").write_text("k,v\nfew,1\n" + "".join(f"many,{value}\n" for value in values))
+    line = "run in.csv --by k --top v --k 3 --capacity 100 --limit 1"
+    assert "unknown" in {row["verdict"] for row in cli.rows(line)}
+    assert [(row["k"], row["estimate"], row["verdict"]) for row in cli.rows(f"{line} --verify")] == [
+        ("many", count, "yes") for _, count in Counter(values).most_common(3)
+    ]
 
 
 @pytest.mark.parametrize("wide", ["", "--wide"])
@@ -213,3 +215,22 @@ def test_no_rows_still_give_the_columns(cli):
 )
 def test_a_mistake_is_refused_before_the_input_is_looked_for(cli, flags, phrase):
     cli(f"{JOB} {flags}").assert_refused(2, phrase)
+
+
+def test_quantiles_extremes_null_answers_and_keys_from_csv(cli):
+    Path("in.csv").write_text(
+        "status,at,price\n200,2024-03-01T10:00:00Z,-19.99\n404,2024-03-01T10:00:00.5Z,123456.78\n"
+        "404,2024-03-01T09:00:00Z,0.01\n500,2024-03-01T08:00:00Z,\n99,2024-03-01T11:00:00Z,5\n"
+    )
+    job = "run in.csv --by status --sum price --max at --quantiles price --q 0.5,0.99 --wide"
+
+    def statuses(flags):
+        return [int(row["status"]) for row in cli.rows(f"{job} {flags}")]
+
+    assert statuses("--order-by p50") == [99, 404, 200, 500]
+    assert statuses("--order-by quantiles:0.99 --ascending") == [200, 99, 404, 500]
+    assert statuses("--order-by max --having 'status >= 100'") == [404, 200, 500]
+    cli(f"{job} --order-by quantiles").assert_refused(2, "quantiles_price_p50 or quantiles_price_p99")
+    shown = cli(f"{job} --limit 1 -o - -o o.parquet").out.splitlines()[1].split()
+    assert shown == ["404", "123,456.79", "2024-03-01T10:00:00.500000Z", "0.01", "123,456.78"]
+    assert pq.read_table("o.parquet")["max_at"][0].as_py().isoformat() == "2024-03-01T10:00:00.500000+00:00"

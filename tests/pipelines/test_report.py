@@ -270,3 +270,17 @@ def test_a_narrow_screen_breaks_no_short_item_and_shows_a_null_key(cli, page):
         return item.getClientRects().length;
     """)
     assert lines == 1
+
+
+def test_negative_infinite_missing_and_textual_answers(cli, page):
+    Path("in.csv").write_text(
+        "at,n,name\n2024-01-01,-inf,x\n2024-01-02,,y\n2024-01-03,-2.5,z\n2024-01-04,-0.00002,z\n"
+    )
+    line = "run in.csv --time at --window 1d --sum n --max name --quantiles n -o r.csv -o r.jsonl"
+    assert cli(line).status == 0
+    assert cli("report r.csv -o other.html").status == cli("report r.jsonl -o report.html").status == 0
+    assert content_of("other.html")["series"] == content_of("report.html")["series"]
+    browser = page()
+    assert traces(browser)[-1]["y"] == [None, None, -2.5, -0.00002]
+    assert len(browser.find_elements("css selector", ".chart")) == 2
+    assert text(browser, "td")[:5] == ["-0.00002", "exact", "+2.5", "z", "exact"]
