@@ -1,5 +1,6 @@
 """Storing and reading many sketches at once, against `to_bytes`, `from_bytes` and zlib itself."""
 
+import math
 import os
 import random
 import zlib
@@ -14,7 +15,7 @@ from beamsketch.sketches.bodies import Bodies
 from beamsketch.sketches.packed_table import PackedTable
 from beamsketch.sketches.table import stored_rows_seen, table_from_stored
 from beamsketch.sketches.table_interface import binary_array, end_to_end
-from tests.sketches.specimens import filled, sample
+from tests.sketches.specimens import class_of, filled, sample
 from tests.sketches.tables import integers, rows_of_sketches, rows_of_table
 
 TRIALS = int(os.environ.get("TABLE_FUZZ_TRIALS", "1000"))
@@ -76,13 +77,18 @@ def outcome(work, *arguments):
         return type(error), str(error)
 
 
-@pytest.mark.parametrize("kind", ["count", "distinct", "top", "majority", "top-deletions", "f2"])
+@pytest.mark.parametrize(
+    "kind",
+    ["count", "distinct", "top", "majority", "top-deletions", "f2", "sum", "mean", "min", "max", "quantiles"],
+)
 def test_fuzzed_bytes_are_read_as_from_bytes_reads_them(kind):
     rng = random.Random(0)
     columns = [
         *(sample(kind, size) for size in (0, 1, 12, 3000)),
         [1, 2.5, (1, "a"), (1, ("b", 2)), b"x", None, Decimal("-0.1"), 10**20 + 1],
     ]
+    if class_of(kind)._reads != "values":
+        columns[-1:] = [Decimal("-0.1"), 10**20 + 1], [math.inf, None, 2.5]
     originals = [
         filled(kind, column, [weight] * len(column)).to_bytes() for column in columns for weight in (1, 999)
     ]

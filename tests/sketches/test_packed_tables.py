@@ -267,10 +267,13 @@ def test_positions_that_are_not_there_never_reach_a_kernel():
             wrong()
 
 
-@packed_kinds
+@pytest.mark.parametrize("kind", [*packed_kinds.args[1], "sum", "mean", "min", "max", "quantiles"])
 def test_no_python_runs_for_each_group(kind):
     def lines_for(groups):
-        values = to_values(np.arange(20 * groups) % 1000)
+        column = pa.array(np.arange(20 * groups) % 1000)
+        if default(kind)._reads != "values":
+            column = column.cast(pa.decimal128(38, 0)).view(pa.decimal128(38, 2))
+        values = to_values(column)
 
         def work():
             builder = state_builder(default(kind))

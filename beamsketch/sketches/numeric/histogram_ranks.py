@@ -53,7 +53,7 @@ def find_quantiles(
 def _answer(low: int, high: int, flags: int, word: MutI64, same_word: F64) -> tuple[float, float, float]:
     """The middle and the ends of the values from one key to another."""
     lower, upper = _as_float(low, word, same_word), _as_float(high, word, same_word)
-    if flags & IS_WHOLE:
+    if flags & IS_WHOLE and np.ceil(lower) <= upper:  # Only in forged bytes is there no whole number between.
         lower, upper = np.ceil(lower), np.floor(upper)
     value = lower if lower == upper else lower / 2 + upper / 2
     if flags & IS_ROUNDED:
