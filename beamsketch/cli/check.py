@@ -58,7 +58,7 @@ def _answer_flags(error_help: str, error: float | None = 0.01) -> _Decorator:
     )
 
 
-@click.group()
+@click.group(short_help="Answer a question about a huge file from a few samples.")
 def check() -> None:
     """Answer a question about a huge file by reading a few places in it.
 

@@ -16,11 +16,11 @@ from beamsketch.sketches.base import KINDS
 _Command = TypeVar("_Command", bound=Callable[..., Any])
 
 _PARAMETER_HELP = {
-    "precision": "2^N registers, from 4 to 24",
-    "error": "The relative error to stay within",
+    "precision": "2^N registers, from 4 to 24; 13 by default, and 15 for hll_count",
+    "error": "The relative error to stay within; 0.05 by default for f2 and approx_count",
     "confidence": "How often the bounds hold, 0.95 by default",
     "capacity": "How many counters, sampled values or faulty ids to hold",
-    "k": "How many items to list",
+    "k": "How many items to list, 10 by default",
     "share": "List every item with at least this share",
     "p": "The power, any number above 0",
     "at_most": "How often a rare value may occur, 1 by default",
@@ -30,9 +30,9 @@ _PARAMETER_HELP = {
     "first": "The first id, by default the least seen",
     "last": "The last id, by default the greatest seen",
     "deletions": "Let a negative --weight take back a value, or delete an edge",
-    "rounds": "With --deletions, how many tries each component gets at finding an edge",
+    "rounds": "With --deletions, how many tries each component gets at finding an edge, 10 by default",
     "edges_per_vertex": "With --deletions, list the edges up to this density and sketch them above it",
-    "seed": "The seed of the hash",
+    "seed": "The seed of the hash, 9001 by default",
 }
 
 
@@ -109,7 +109,7 @@ def parameters_of(flags: Mapping[str, Any]) -> dict[str, Any]:
 group_flags = _all_of(
     [
         click.option("--by", multiple=True, metavar="COLUMN", help="Answer for each value of this column."),
-        click.option("--window", metavar="SIZE", help="Such as 30s, 10m, 1h, 1d, 1w or 1mo."),
+        click.option("--window", metavar="SIZE", help="Answer for each window: 30s, 10m, 1h, 1d, 1w, 1mo."),
         click.option("--every", metavar="STEP", help="Slide the window by this much."),
         click.option(
             "--timezone",
@@ -126,7 +126,8 @@ result_flags = _all_of(
             "--output",
             multiple=True,
             metavar="PATH",
-            help="A .jsonl, .csv, .tsv, .parquet or .html file, a folder/, or a Kafka, SQL or BigQuery URL.",
+            help="A .csv, .tsv, .jsonl, .parquet or .html file, a folder/, or a "
+            "Kafka, SQL or BigQuery URL. By default a table is printed.",
         ),
         click.option(
             "--output-format",
@@ -203,9 +204,8 @@ def outputs_of(
         }
         for path in paths
     ]
-    if flags.get(
-        "wide"
-    ):  # It also applies to the job file's sinks, and to the table that is printed without any.
+    # It also applies to the job file's sinks, and to the table that is printed without any.
+    if flags.get("wide"):
         given = sinks or from_file.get("sinks") or [{"path": STANDARD_OUTPUT}]
         listed = given if isinstance(given, list) else [given]
         sinks = [{**sink, "wide": True} if isinstance(sink, Mapping) else sink for sink in listed]

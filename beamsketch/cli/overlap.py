@@ -6,11 +6,12 @@ import click
 
 from beamsketch.cli import flags as shared
 from beamsketch.cli.console import Invocation, watching
+from beamsketch.cli.help import SectionedCommand
 from beamsketch.cli.rollup import settings_of
 from beamsketch.cli.sketch_table import say_how_it_went, sketch_table_flags
 
 
-@click.command()
+@click.command(cls=SectionedCommand, short_help="Compare stored sketches between windows or keys.")
 @click.argument("paths", nargs=-1, required=True, metavar="SKETCHES...")
 @shared.group_flags
 @sketch_table_flags

@@ -5,7 +5,7 @@ import click
 from beamsketch.cli.console import say
 
 
-@click.command()
+@click.command(short_help="Draw result files as one page of charts.")
 @click.argument("paths", nargs=-1, required=True, metavar="RESULTS...")
 @click.option("-o", "--output", default="report.html", show_default=True, metavar="PATH")
 @click.option("--debug", is_flag=True, help="Show tracebacks.")

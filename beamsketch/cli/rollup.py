@@ -6,11 +6,12 @@ import click
 
 from beamsketch.cli import flags as shared
 from beamsketch.cli.console import Invocation, watching
+from beamsketch.cli.help import SectionedCommand
 from beamsketch.cli.process import load_beam
 from beamsketch.cli.sketch_table import say_how_it_went, sketch_table_flags, table_settings
 
 
-@click.command()
+@click.command(cls=SectionedCommand, short_help="Merge stored sketches into coarser windows and fewer keys.")
 @click.argument("paths", nargs=-1, required=True, metavar="SKETCHES...")
 @shared.group_flags
 @sketch_table_flags

@@ -10,10 +10,11 @@ from beamsketch._rows.run_counters import warnings_in
 from beamsketch._rows.spec import DECIMAL_MARKS
 from beamsketch.cli import flags as shared
 from beamsketch.cli.console import Invocation, closing_summary, name_reports, say, watching
+from beamsketch.cli.help import SectionedCommand
 from beamsketch.cli.process import load_beam
 
 
-@click.command()
+@click.command(cls=SectionedCommand)
 @click.argument("paths", nargs=-1, metavar="[INPUT]...")
 @click.option("--config", metavar="JOB", help="A YAML job file. Flags override it.")
 @shared.metric_flags
@@ -57,29 +58,30 @@ from beamsketch.cli.process import load_beam
 @click.option("--rejects", metavar="PATH", help="Write bad rows here and go on.")
 @click.option("--max-rejects", metavar="N|P%", help="Go on past bad rows, but fail beyond this many.")
 @click.option("--verify", is_flag=True, help="Read the data again to prove top lists and majorities.")
-@click.option("--follow", is_flag=True, help="Stream: go on reading new files in a folder or glob.")
-@click.option("--start", metavar="WHERE", help="Stream: begin a Kafka topic at earliest, latest or a time.")
-@click.option("--readers", type=int, metavar="N", help="Stream: how many workers share a Kafka topic.")
-@click.option("--consumer-group", metavar="NAME", help="Stream: commit offsets to it, for lag monitors.")
-@click.option("--max-delay", metavar="TIME", help="Stream: how far out of order rows may be. 5s by default.")
-@click.option("--early", metavar="TIME", help="Stream: give running results this often.")
-@click.option("--lateness", metavar="TIME", help="Stream: let late rows correct a window for this long.")
+@click.option("--follow", is_flag=True, help="Go on reading new files in a folder or glob.")
 @click.option(
-    "--idle-after", metavar="TIME", help="Stream: stop waiting for an empty partition. 10s by default."
+    "--start", metavar="WHERE", help="Begin a Kafka topic at earliest (the default), latest or a time."
 )
+@click.option("--readers", type=int, metavar="N", help="How many workers share a Kafka topic.")
+@click.option("--consumer-group", metavar="NAME", help="Commit offsets to it, for lag monitors.")
+@click.option("--max-delay", metavar="TIME", help="How far out of order rows may be. 5s by default.")
+@click.option("--early", metavar="TIME", help="Give running results this often.")
 @click.option(
-    "--stop-after-idle", metavar="TIME", help="Stream: close all windows and end once nothing comes."
+    "--lateness", metavar="TIME", help="Let late rows correct a window for this long, 0s by default."
 )
-@click.option("--shards", type=int, metavar="N", help="Stream: how many workers can merge at once.")
+@click.option("--idle-after", metavar="TIME", help="Stop waiting for an empty partition. 10s by default.")
+@click.option("--stop-after-idle", metavar="TIME", help="Close all windows and end once nothing comes.")
+@click.option("--shards", type=int, metavar="N", help="How many workers can merge at once.")
 @shared.output_flags
 @click.pass_obj
 def run(invocation: Invocation, /, **flags: Any) -> None:
-    """Compute metrics over files, folders, globs, - for standard input, or kafka://host:port/topic.
+    """Compute metrics over files or a stream.
+
+    INPUT is a file, a folder, a glob, a lake table, - for standard input, or kafka://host:port/topic.
+    Flags for metrics may be repeated. `--count '*'` counts rows, and `--distinct a,b` pairs.
 
     \b
-      beamsketch run flights.csv --time time_hour --window 1d --by carrier --distinct tailnum --top dest --k 3
-
-    The flags for metrics may be repeated, and `--distinct a,b` counts pairs.
+      beamsketch run flights.csv --time time_hour --window 1d --by carrier --distinct tailnum
     """
     from beamsketch.pipelines.job.checks import check_job
     from beamsketch.pipelines.job.file import validate

@@ -7,7 +7,7 @@ import click
 from beamsketch._errors import printable
 
 
-@click.command()
+@click.command(short_help="Check a job file, and say what each metric will cost.")
 @click.argument("path", metavar="JOB")
 @click.option(
     "--input", "with_input", is_flag=True, help="Also see that the files are there and have the columns."

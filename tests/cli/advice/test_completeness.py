@@ -68,7 +68,7 @@ for more in declared("FOLLOWED_BY_TEST"):
 for more in declared("NOT_FOLLOWED"):
     NOT_FOLLOWED |= more
 
-HELP = {"help", "description", "_question", "_PARAMETER_HELP", "_ENDS"}
+HELP = {"help", "short_help", "SECTIONS", "description", "_question", "_PARAMETER_HELP", "_ENDS"}
 """The arguments and variables that hold the text of --help."""
 
 VERBS = [
