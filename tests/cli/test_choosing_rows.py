@@ -149,6 +149,19 @@ def test_a_wrong_expression_is_refused_before_any_work(cli, orders, flags, phras
     cli(f"run orders.csv --count '*' {flags}").assert_refused(2, *phrases)
 
 
+@pytest.mark.parametrize(
+    ("name", "where", "phrase"),
+    [
+        ("orders.csv", "qty + 1", "true or false"),
+        ("in.parquet", "lower(qty) = 'a'", "lower(BIGINT)"),
+        ("in.parquet", "qty = 'many'", "'many' is compared with a number"),
+    ],
+)
+def test_the_types_of_a_file_are_checked_before_any_work(cli, orders, name, where, phrase):
+    pq.write_table(pa.table({"qty": [1]}), "in.parquet")
+    cli(f"run {name} --count '*' --where \"{where}\"").assert_refused(2, "--where does not fit", phrase)
+
+
 def test_a_rollup_joins_days_and_refuses_two_definitions(cli, orders):
     run = "run orders.csv --time at --count '*' --save-sketches"
     cli(f"{run} a.parquet --until 2024-03-02 --where 'qty>0'")

@@ -10,10 +10,12 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import apache_beam as beam
+import pyarrow as pa
 
 from beamsketch._errors import DataError, UsageError
 from beamsketch._rows.spec import RowSpec
 from beamsketch.connectors import progress
+from beamsketch.connectors.files.column_types import column_types
 from beamsketch.connectors.files.distribute import DistributeSplits, worker_count
 from beamsketch.connectors.files.follow import FollowFeed, followed_path
 from beamsketch.connectors.files.lake.reader import TableFile
@@ -207,6 +209,10 @@ class _PlannedFiles:
         with progress.working(self._reporter) as reporter:
             reporter.begin(self._passes * sum(split.size for _, split in self._numbered))
         return begin | "Splits" >> DistributeSplits(self._numbered)
+
+    def column_types(self) -> Mapping[str, pa.DataType]:
+        """Those of the first file."""
+        return column_types(self._numbered[0][1], self._spec) if self._numbered else {}
 
     def read_again(self, only_if: Any = None) -> beam.PTransform:
         reasons = [] if only_if is None else [beam.pvalue.AsList(only_if)]
