@@ -59,6 +59,9 @@ def _level_of(sample: Sample, depth: int) -> Level:
     # deeper levels and bias the estimate, so they are reordered.
     keys = keys.byteswap()
     order = order_of_hashes(keys)
+    # Heavy values go first, by bit length. One that came after the counters were first cut back would get a
+    # margin, although its count is exact.
+    order = order[np.argsort(-np.frexp(counts[order])[1].astype(np.int8), kind="stable")]
     return Level(keys[order], counts[order], counts[order])
 
 

@@ -154,3 +154,21 @@ def test_a_large_power_is_at_least_that_of_a_count_that_is_known():
     sketch.update(np.arange(20_000), np.full(20_000, 2))
     answer = sketch.estimate()
     assert answer.value >= answer.lower > 2.0**999
+
+
+def test_counts_that_were_exact_in_the_sample_stay_exact_in_the_first_level():
+    frequencies = FREQUENCIES["zipf"]
+    sketch = FrequencyMoment(3, capacity=1536)
+    sketch.update(np.arange(DISTINCT)[::-1], frequencies[::-1])
+    answer = sketch.estimate()
+    assert answer.lower <= sum(int(f) ** 3 for f in frequencies) <= answer.upper < answer.lower * (1 + 1e-6)
+
+
+@pytest.mark.parametrize("confidence", [0.5, 0.999999])
+@pytest.mark.parametrize("p", [0.1, 10])
+def test_the_bounds_hold_at_the_ends_of_the_range_of_confidence(p, confidence):
+    shards = dealt(frequencies := FREQUENCIES["uniform"][:3000])
+    truth = math.fsum(float(f) ** p for f in frequencies)
+    empties = (FrequencyMoment(p, capacity=192, confidence=confidence, seed=seed) for seed in range(30))
+    answers = [merged(empty, shards).estimate() for empty in empties]
+    assert sum(each.lower <= truth <= each.upper for each in answers) >= 30 * confidence

@@ -1,5 +1,6 @@
 import itertools
 from collections import Counter
+from decimal import Decimal
 
 import numpy as np
 import pytest
@@ -150,3 +151,10 @@ def test_the_noise_of_a_join_solves_its_equation(shape):
     terms = 2 * np.outer(ours, theirs).astype(float) ** 2
     # Counters of like size are pooled, which errs on the safe side.
     assert 0.4 < np.minimum(terms / noise**2, 1).sum() / 9 / width < 0.5 + 1e-9
+
+
+def test_weights_with_decimals_scale_a_frequency_once_and_a_join_twice():
+    sketch = SecondMoment()._with_weight_decimals(2)
+    sketch._update(to_values(["a", "b"]), np.array([150, 10]))
+    assert sketch.frequency("a") == exactly(Decimal("1.5"))
+    assert sketch.inner_product(sketch) == sketch.estimate() == exactly(Decimal("2.26"))
