@@ -38,6 +38,10 @@ def _of_one_answer(name: str, shape: str, truth: float, make: Callable[..., Any]
     return Case(shape, {name: truth}, lambda seed: [fed(make(seed=seed), shards).estimate()])
 
 
+def _split(shards: int) -> str:
+    return "one pass" if shards == 1 else f"{shards} shards"
+
+
 def _with_arrivals(shapes: dict[str, Any], each: int) -> Iterator[tuple[str, Any, Shards]]:
     """Every shape in `each` of the ways to arrive, which take turns."""
     names = list(ARRIVALS)
@@ -50,7 +54,7 @@ def _with_arrivals(shapes: dict[str, Any], each: int) -> Iterator[tuple[str, Any
 def _distinct_cases(name: str, kind: Callable[..., Any], precision: int, sizes: list[int]) -> Iterator[Case]:
     for number, size in enumerate(sizes):
         parts = np.array_split(np.arange(size), 1 + 7 * (number % 2))
-        shape = f"precision {precision}, {size:,} values, {len(parts)} shards"
+        shape = f"precision {precision}, {size:,} values, {_split(len(parts))}"
         yield _of_one_answer(
             name, shape, size, functools.partial(kind, precision), [[(p, None)] for p in parts]
         )
@@ -159,7 +163,7 @@ def rare() -> Iterator[Case]:
                 once = math.ceil(share * size)
                 counts = levels((once, 1), (size - once, 5))
                 shards = sharded(counts) if share == 0.1 else shuffled(counts)
-                shape = f"capacity {capacity:,}, {once:,} of {size:,} once, {len(shards)} shards"
+                shape = f"capacity {capacity:,}, {once:,} of {size:,} once, {_split(len(shards))}"
                 yield _of_one_answer("rare", shape, once, make, shards)
 
 

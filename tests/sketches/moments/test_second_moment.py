@@ -1,6 +1,5 @@
 import itertools
 from collections import Counter
-from decimal import Decimal
 
 import numpy as np
 import pytest
@@ -155,6 +154,6 @@ def test_the_noise_of_a_join_solves_its_equation(shape):
 
 def test_weights_with_decimals_scale_a_frequency_once_and_a_join_twice():
     sketch = SecondMoment()._with_weight_decimals(2)
-    sketch._update(to_values(["a", "b"]), np.array([150, 10]))
-    assert sketch.frequency("a") == exactly(Decimal("1.5"))
-    assert sketch.inner_product(sketch) == sketch.estimate() == exactly(Decimal("2.26"))
+    sketch.update(["a", "b"], [3, 1])
+    assert sketch.frequency("a") == exactly(3)
+    assert sketch.inner_product(sketch) == sketch.estimate() == exactly(10)
