@@ -47,6 +47,15 @@ def test_records_and_their_numbers(load, write, codec, split_bytes):
     assert (len(loaded.splits) > 5) == bool(split_bytes)
 
 
+def test_a_field_inside_a_list_is_refused(load, tmp_path):
+    item = {"type": "record", "name": "item", "fields": [{"name": "a", "type": "string"}]}
+    field = {"name": "l", "type": ["null", {"type": "array", "items": item}]}
+    with open(path := tmp_path / "lists.avro", "wb") as file:
+        fastavro.writer(file, {"type": "record", "name": "row", "fields": [field]}, [{"l": [{"a": "x"}]}])
+    with pytest.raises(UsageError, match="add --explode l"):
+        load(str(path), "l.a")
+
+
 def test_faults(load, write):
     assert load(write(visits(count=0)), "n").rows == []
     with pytest.raises(UsageError, match=r"Did you mean 'user\.id'"):

@@ -11,7 +11,8 @@ from uuid import UUID
 
 import fastavro
 
-from beamsketch._errors import DataError
+from beamsketch._errors import DataError, UsageError
+from beamsketch._rows.records import inside_list
 from beamsketch._rows.rows import Column
 from beamsketch.connectors.files.batch import RawBatch
 from beamsketch.connectors.files.names import positions, with_all
@@ -32,8 +33,13 @@ class Avro:
     @classmethod
     def inspect(cls, file: InputFile, needed: Sequence[str], reads_all: bool = False) -> "Avro":
         with _opened(file) as stream:
-            paths = list(_fields(fastavro.block_reader(stream).writer_schema, (), {}))
+            fields = list(_fields(fastavro.block_reader(stream).writer_schema, (), {}))
             header_bytes = stream.tell()
+        paths = list(dict.fromkeys(path for path, _ in fields))
+        lists = [".".join(path) for path, schema in fields if _is_array(schema)]
+        for name, outer in itertools.product(needed, lists):
+            if name.startswith(f"{outer}."):
+                raise UsageError(f"{file.name}: {inside_list(name, outer)}")
         if reads_all:
             records = {path[:-1] for path in paths}
             needed = with_all(needed, [".".join(path) for path in paths if path not in records])
@@ -89,10 +95,21 @@ def _cell(value: Any, path: tuple[str, ...]) -> Any:
     return str(value) if isinstance(value, UUID) else value
 
 
-def _fields(schema: Any, above: tuple[str, ...], records: dict[str, Any]) -> Iterator[tuple[str, ...]]:
-    """Every path through records and unions. `records` gathers the named ones, which later fields may use."""
+def _is_array(schema: Any) -> bool:
     if isinstance(schema, list):
-        yield from dict.fromkeys(path for branch in schema for path in _fields(branch, above, records))
+        return all(branch == "null" or _is_array(branch) for branch in schema)
+    return isinstance(schema, dict) and schema["type"] == "array"
+
+
+def _fields(
+    schema: Any, above: tuple[str, ...], records: dict[str, Any]
+) -> Iterator[tuple[tuple[str, ...], Any]]:
+    """Every path through records and unions, with its schema.
+
+    `records` gathers the named records, which later fields may use.
+    """
+    if isinstance(schema, list):
+        yield from (field for branch in schema for field in _fields(branch, above, records))
         return
     if isinstance(schema, str):
         # A record may hold itself, so names are followed only so far.
@@ -100,7 +117,7 @@ def _fields(schema: Any, above: tuple[str, ...], records: dict[str, Any]) -> Ite
     if isinstance(schema, dict) and schema["type"] == "record":
         records[schema["name"]] = schema
         for field in schema["fields"]:
-            yield (*above, field["name"])
+            yield (*above, field["name"]), field["type"]
             yield from _fields(field["type"], (*above, field["name"]), records)
 
 
