@@ -16,7 +16,7 @@ from beamsketch.sketches.base import KINDS
 _Command = TypeVar("_Command", bound=Callable[..., Any])
 
 _PARAMETER_HELP = {
-    "precision": "2^N registers, from 4 to 24; 13 by default, and 15 for hll_count",
+    "precision": "2^N registers, from 4 to 24; 14 by default, and 15 for hll_count",
     "error": "The relative error to stay within; 0.05 by default for f2 and approx_count",
     "confidence": "How often the bounds hold, 0.95 by default",
     "capacity": "How many counters, sampled values or faulty ids to hold",

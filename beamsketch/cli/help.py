@@ -26,8 +26,9 @@ SECTIONS = {
 
 class SectionedCommand(click.Command):
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        unlisted = {flag.name: shown for flag in self.get_params(ctx) if (shown := flag.get_help_record(ctx))}
-        for title, names in (*SECTIONS.items(), ("Other", " ".join(filter(None, unlisted)))):
+        records = ((max(flag.opts, key=len), flag.get_help_record(ctx)) for flag in self.get_params(ctx))
+        unlisted = {flag[2:].replace("-", "_"): shown for flag, shown in records if shown}
+        for title, names in (*SECTIONS.items(), ("Other", " ".join(unlisted))):
             if rows := [unlisted.pop(name) for name in names.split() if name in unlisted]:
                 with formatter.section(title):
                     formatter.write_dl(rows, col_max=24)
