@@ -17,6 +17,7 @@ PARTS = (
     "tables",
     "startup",
     "accuracy",
+    "bounds",
     "more_sketches",
     "other_systems",
     "sampling",
