@@ -26,7 +26,8 @@ SECTIONS = {
 
 class SectionedCommand(click.Command):
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        records = ((max(flag.opts, key=len), flag.get_help_record(ctx)) for flag in self.get_params(ctx))
+        flags = (each for each in self.get_params(ctx) if isinstance(each, click.Option))
+        records = ((max(flag.opts, key=len), flag.get_help_record(ctx)) for flag in flags)
         unlisted = {flag[2:].replace("-", "_"): shown for flag, shown in records if shown}
         for title, names in (*SECTIONS.items(), ("Other", " ".join(unlisted))):
             if rows := [unlisted.pop(name) for name in names.split() if name in unlisted]:
