@@ -1,22 +1,30 @@
-"""`HllCount` beside `DistinctCount`. `python -m benchmarks.other_systems ROWS` runs it on fewer rows."""
+"""`HllCount` beside `DistinctCount`, and roll-ups of tables of other systems' sketches.
+
+`python -m benchmarks.other_systems ROWS` runs it on fewer rows.
+"""
 
 import sys
+import tempfile
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.parquet as pq
 
 from beamsketch._values.convert import to_values
-from beamsketch.sketches import DistinctCount, HllCount, Sketch
+from beamsketch.sketches import DistinctCount, HllCount, Sketch, ThetaSketch
 from beamsketch.sketches.base import UNWEIGHTED
+from beamsketch.sketches.other_systems.exports import exported
 from beamsketch.sketches.table import state_builder
 from benchmarks.inputs import VALUES, as_text, scattered, zipf_ids
-from benchmarks.timing import print_table, require, verdict
+from benchmarks.timing import print_table, process, require, verdict
 
 ROWS = 10_000_000
+_VALUES_PER_SKETCH = 10
 _BATCH_ROWS = 1 << 16
 
 
@@ -64,6 +72,36 @@ def race(name: str, rows: int, count: Callable[..., float], *arguments: Any) -> 
     return [name, f"{rows / best[0] / 1e6:,.0f}", f"{ratio:.2f}×", verdict("0.5×", ratio >= 0.5)]
 
 
+def roll_ups(name: str, empty: Sketch[Any], system: str, sketches: int, folder: Path) -> list[list[str]]:
+    """The whole command, on a Parquet file of small sketches of different values."""
+    builder, size = state_builder(empty), _VALUES_PER_SKETCH
+    builder.add(to_values(np.arange(size * sketches)), UNWEIGHTED)
+    column = exported(builder.build(None, size * np.arange(sketches + 1)), system)
+    keys = {"few": np.arange(sketches) % 100, "each": np.arange(sketches)}
+    pq.write_table(pa.table({**keys, "users": column}), folder / "in.parquet", row_group_size=1 << 17)
+    lines = []
+    for key, groups in (("few", 100), ("each", sketches)):
+        flags = "--sketch", "users", "--by", key, "-o", folder / "out.parquet"
+        run = process(sys.executable, "-m", "beamsketch", "rollup", folder / "in.parquet", *flags)()
+        estimates = pq.read_table(folder / "out.parquet")["estimate"].to_numpy()
+        require(len(estimates) == groups and abs(estimates.sum() / size / sketches - 1) < 0.01, name)
+        lines.append(
+            [f"{sketches:,} of {name}", f"{groups:,}", f"{run.seconds:.1f}", f"{run.megabytes:,.0f}"]
+        )
+    return lines
+
+
+def tables_of_sketches(sketches: int) -> None:
+    formats = (
+        ("DataSketches HLL", DistinctCount(12), "datasketches"),
+        ("DataSketches Theta", ThetaSketch(), "datasketches"),
+        ("BigQuery", HllCount(), "bigquery"),
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        lines = [line for each in formats for line in roll_ups(*each, sketches, Path(folder))]
+    print_table(["`rollup --sketch`", "keys", "seconds", "MB"], lines)
+
+
 def main(rows: int = ROWS) -> None:
     inputs = columns(rows)
     lines = [race(name, len(column), in_one_sketch, column) for name, column in inputs.items()]
@@ -71,6 +109,7 @@ def main(rows: int = ROWS) -> None:
         name = f"uniform int64, in groups of {per_group:,} rows"
         lines.append(race(name, rows, in_a_table, inputs["uniform int64"], rows // per_group))
     print_table(["`HllCount`", "M/s", "of `DistinctCount`", "target"], lines)
+    tables_of_sketches(rows // _VALUES_PER_SKETCH)
 
 
 if __name__ == "__main__":
