@@ -8,7 +8,7 @@ import subprocess
 import sys
 
 from scripts.services import Prism, loopback_env
-from tests.streaming.engines import CHECKOUT, eventually
+from tests.streaming.engines import CHECKOUT, PATIENCE, eventually
 
 INSTALLED = CHECKOUT / ".venv-workers" / "bin"
 """Where `make test-streaming` installs the built wheel."""
@@ -42,10 +42,10 @@ class Command:
             assert self.process.poll() is None, self.err
             return found()
 
-        return eventually(checked, 300)
+        return eventually(checked)
 
     def finish(self, status=0):
-        assert self.process.wait(300) == status, self.err
+        assert self.process.wait(PATIENCE) == status, self.err
         return self
 
     def has_survivors(self):

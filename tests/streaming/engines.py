@@ -13,9 +13,11 @@ from apache_beam.runners.runner import PipelineState
 from scripts.services import worker_options
 
 CHECKOUT = Path(__file__).resolve().parents[2]
+PATIENCE = 900
+"""Seconds. On a busy machine, a job takes minutes to start."""
 
 
-def eventually(found, seconds=300):
+def eventually(found, seconds=PATIENCE):
     """The first true result of `found`. The limit only keeps a broken test from hanging."""
     deadline = time.monotonic() + seconds
     while not (result := found()):

@@ -86,7 +86,7 @@ class FlinkWatch:
     def check(self, _: Any) -> None:
         for job in self._rest.jobs():
             if self._id is None and job["name"] == self._name and job["jid"] not in self._others:
-                self._id = job["jid"]
+                self._id, self._starting_since = job["jid"], time.monotonic()
             if job["jid"] == self._id and job["state"] in ("CREATED", "RUNNING", "RESTARTING"):
                 self._check_start(job["tasks"])
                 history = (self._rest.ask(f"jobs/{self._id}/exceptions") or {}).get("exceptionHistory", {})

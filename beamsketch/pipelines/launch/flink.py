@@ -35,6 +35,11 @@ class FlinkRest:
     def settings(self) -> dict[str, str]:
         return {each["key"]: each["value"] for each in self.ask("jobmanager/config") or []}
 
+    def slots_of_each(self) -> int:
+        """How many slots the largest task manager has."""
+        listed = (self.ask("taskmanagers") or {}).get("taskmanagers", [])
+        return int(max((each["slotsNumber"] for each in listed), default=1))
+
     def jobs(self) -> list[dict[str, Any]]:
         return list((self.ask("jobs/overview") or {}).get("jobs", []))
 

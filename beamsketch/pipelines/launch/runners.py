@@ -107,9 +107,10 @@ class Engine:
             # Beam's job server would not ask the cluster.
             flink.parallelism = int(self._flink_settings().get("parallelism.default", -1))
         layout = choose_layout(self._options, readers, shards, partitions, is_on_cluster=self._is_on_cluster)
-        if layout.readers > 1 and not self._workers_are_here and not self._is_given("sdk_worker_parallelism"):
+        if layout.readers > 1 and self._flink is not None and not self._is_given("sdk_worker_parallelism"):
             # By default the slots of a task manager share one Python process, and so its GIL.
-            self._options.view_as(PortableOptions).sdk_worker_parallelism = max(1, flink.parallelism)
+            processes = min(layout.readers, self._flink.slots_of_each())
+            self._options.view_as(PortableOptions).sdk_worker_parallelism = processes
         return layout
 
     def pipeline(self) -> Any:
