@@ -224,7 +224,7 @@ def test_the_command_hears_of_progress_and_of_a_failure_in_a_later_step(write):
     ("arguments", "message"),
     [
         ({"select": ["usr"]}, "no column 'usr'. Did you mean 'user'"),
-        ({"select": []}, "select names the columns"),
+        ({"select": [""]}, "select names the columns"),
         ({"types": {"usr": "int"}}, "no column 'usr'"),
         ({"select": "user", "types": {"n": "int"}}, "'n', which is not read"),
         ({"types": {"n": "integer"}}, "no type 'integer'"),
