@@ -62,7 +62,7 @@ def test_every_sink_has_the_same_rows(cli):
         "é",
         None,
     )
-    line = "2013-01-01T00:00:00Z,2013-01-02T00:00:00Z,7,top,v,é,1,1,1,true,,1,0,,"
+    line = "2013-01-01T00:00:00Z,2013-01-02T00:00:00Z,7,top,v,é,1,1,1,true,yes,1,0,,"
     assert Path("a.csv").read_text().splitlines()[:2] == [COLUMNS.replace(" ", ","), line]
     assert (
         gzip.decompress(Path("a.tsv.gz").read_bytes()).decode().replace("\t", ",")
@@ -75,9 +75,9 @@ def test_every_sink_has_the_same_rows(cli):
 def test_a_printed_table(cli):
     Path("in.csv").write_text("k,v\n" + "日本,a\n" * 1200 + ",b\n")
     assert cli("run in.csv --top v --by k").out.splitlines() == [
-        "k       metric  column  item  estimate  lower  upper  exact  count  nulls",
-        "(null)  top     v       b            1      1      1  true       1      0",
-        "日本    top     v       a        1,200  1,200  1,200  true   1,200      0",
+        "k       metric  column  item  estimate  lower  upper  exact  verdict  count  nulls",
+        "(null)  top     v       b            1      1      1  true   yes          1      0",
+        "日本    top     v       a        1,200  1,200  1,200  true   yes      1,200      0",
     ]
 
 
