@@ -71,7 +71,8 @@ class Regrouper:
             if metric not in self._held:
                 self._held[metric] = HeldStates(self._windows, is_shuffle_free=self._is_shuffle_free)
                 self.empties[metric] = table.empty
-            self.seen.note(metric[1], table.families())
+            if table.empty._reads == "values":  # A sum holds numbers where a distinct count holds their text.
+                self.seen.note(metric[1], table.families())
             self.seen.refuse_mixed(self.types, are_stored=True)
             starts, ends = (None if times is None else times[rows] for times in (stored.starts, stored.ends))
             grouping = group_rows(
