@@ -12,6 +12,7 @@ PARTS = (
     "combine_fns",
     "jobs",
     "groups",
+    "quantiles",
     "growth",
     "readers",
     "tables",

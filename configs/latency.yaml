@@ -7,8 +7,7 @@ by: [endpoint]
 metrics:
   - {kind: count, column: "*", name: requests}
   - {kind: count, column: "*", name: errors, where: status >= 500}
-  - {kind: quantiles, column: ms, name: p50, q: 0.5}
-  - {kind: quantiles, column: ms, name: p99, q: 0.99}
-order_by: p99
+  - {kind: quantiles, column: ms, name: latency, q: [0.5, 0.99]}
+order_by: latency_p99
 sinks:
   - {path: "-", wide: true}

@@ -135,6 +135,17 @@ def _common_metrics(
         for label, empty in file.description.metrics.items():
             if not only or isinstance(empty, only):
                 holders.setdefault(label, file)
+    if (
+        only
+        and not names
+        and any(isinstance(f.description.metrics[key], only[0]) for key, f in holders.items())
+    ):
+        # The first kind is what was asked for. Another joins it only where it would not be refused.
+        holders = {
+            label: holder
+            for label, holder in holders.items()
+            if isinstance(holder.description.metrics[label], only[0]) or _is_alike_in_all(label, files)
+        }
     sort = f"{' or '.join(kept.kind for kept in only)} metric".lstrip()
     if only and not holders:
         raise UsageError(f"no file has a {sort}: store one with --{only[0].kind} COLUMN --save-sketches PATH")
@@ -162,6 +173,10 @@ def _common_metrics(
             except ValueError as error:
                 raise UsageError(f"{what} in {holder.path} and in {file.path}: {error}") from error
     return merged
+
+
+def _is_alike_in_all(label: tuple[str, str], files: Sequence[SketchFile]) -> bool:
+    return len({repr(file.description.metrics.get(label)) for file in files}) == 1
 
 
 def _refuse_other_hash(column: str, *files: SketchFile) -> None:

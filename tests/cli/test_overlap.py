@@ -136,3 +136,18 @@ def test_a_join_that_no_float_holds_is_not_called_exact(cli):
     (row,) = pq.read_table("join.parquet").to_pylist()
     assert row["lower"] < (2**40 + 1) ** 2 < row["upper"]
     assert not row["exact"]
+
+
+def test_a_join_of_weights_with_decimals(cli):
+    Path("prices.csv").write_text("side,id,price\na,1,0.10\nb,1,0.30\nb,2,5.00\n")
+    store = "run prices.csv --by side --f2 id --weight price --weight-decimals 2 --save-sketches p.parquet -q"
+    assert cli(store).status == 0
+    (row,) = cli.rows("overlap p.parquet --between side")
+    assert (row["estimate"], row["lower"], row["upper"], row["exact"]) == (0.03, 0.03, 0.03, True)
+
+
+def test_sets_are_compared_although_only_some_files_have_an_f2(cli):
+    for side, more in (("a", "--f2 id"), ("b", "")):
+        Path(f"{side}.csv").write_text(f"side,id\n{side},1\n")
+        assert cli(f"run {side}.csv --by side --set id {more} --save-sketches {side}.parquet").status == 0
+    assert {row["metric"] for row in cli.rows("overlap a.parquet b.parquet --between side")} == {"set"}

@@ -129,7 +129,7 @@ def test_a_job_gives_the_exact_answer(cli, hits, path):
         found[tuple(row[key] for key in by)].append(row["estimate"] if row["item"] is None else row["item"])
     assert 0 < len(found) == min(len(exact), job.get("limit", len(exact)))
     for key, answers in found.items():
-        assert answers == pytest.approx(exact[key], rel=1e-12)
+        assert answers == [pytest.approx(x, rel=1e-12) if isinstance(x, float) else x for x in exact[key]]
     if "order_by" in job:
         at = [metric["kind"] for metric in job["metrics"]].index(job["order_by"])
         leading = sorted((answers[at] for answers in exact.values()), reverse=True)[: len(found)]

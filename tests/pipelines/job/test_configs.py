@@ -1,13 +1,16 @@
 """The jobs in configs/ run or validate, and fit their schema."""
 
 import csv
+import datetime as dt
 import gzip
 import json
 import logging
 import re
 import shutil
 from collections import Counter, defaultdict
+from decimal import Decimal
 from pathlib import Path
+from zoneinfo import ZoneInfo
 
 import apache_beam as beam
 import jsonschema
@@ -156,3 +159,29 @@ def test_beam_yaml(caplog):
         yaml_transform.expand_pipeline(pipeline, path.read_text(), pipeline_path=str(path))
     logged = [json.loads(message) for message in caplog.messages if message.startswith('{"site"')]
     assert {row["site"]: row["users"] for row in logged} == {"shop": 2, "blog": 1}
+
+
+def test_latency(cli):
+    groups = defaultdict(list)
+    for row in csv.DictReader(lines_of("requests-sample.csv.gz")):
+        if row["endpoint"] != "/health":
+            groups[row["at"][:13], row["endpoint"]].append(row)
+    rows = cli.rows("run --config configs/latency.yaml --wide")
+    ranking = [(row["window_start"], -row["latency_p99"]) for row in rows]
+    assert (len(rows), ranking) == (len(groups), sorted(ranking))
+    for row in rows:
+        held = groups[row["window_start"][:13], row["endpoint"]]
+        assert (row["requests"], row["errors"]) == (len(held), sum(int(r["status"]) >= 500 for r in held))
+        p99 = np.quantile([float(r["ms"]) for r in held], 0.99, method="inverted_cdf")
+        assert row["latency_p99_lower"] <= p99 <= row["latency_p99_upper"]
+
+
+def test_revenue(cli):
+    days = defaultdict(Counter)
+    for row in csv.DictReader(lines_of("orders-sample.csv.gz")):
+        if row["status"] != "cancelled":
+            day = dt.datetime.fromisoformat(row["at"]).astimezone(ZoneInfo("Europe/Paris")).date()
+            days[day][row["product"]] += Decimal(row["price"]) * int(row["quantity"])
+    rows = [row for row in cli.rows("run --config configs/revenue.yaml") if row["metric"] != "buyers"]
+    expected = [each for sold in days.values() for each in ((None, sum(sold.values())), *sold.most_common(3))]
+    assert [(row["item"], Decimal(str(row["estimate"]))) for row in rows] == expected
