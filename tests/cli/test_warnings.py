@@ -175,12 +175,15 @@ MANY = "".join(f"d,i{n % 50},2\n" for n in range(3000))
         (MANY + ",Summe,6000\n", "--distinct item", 3002),
         (MANY + "Total,all,6000\n", "--top item --weight qty", 3002),
         ("d,pen,3\n" * 9 + "d,all,27\n", "--top item --weight qty", 11),
+        ("d,pen,0.1\nd,cup,0.2\nd,Total,0.3\n", "--sum qty", 4),
+        (MANY + "Total,all,6000\n", "--sum qty", 3002),
+        ("d,Shell,3\nd,BP,2\nd,Total,4\n", "--sum qty --by item", None),
         ("d,Shell,3\nd,BP,2\nd,Total,4\n", "--top item --weight qty", None),
         ("d,Total,3\nd,BP,2\nd,Total,4\n", "--top item", None),
         ("d,pen,3\nd,cup,2\nd,ink,5\n", "--top item --weight qty", None),
         (MANY, "--top item --weight qty", None),
     ],
-    ids=range(10),
+    ids=range(13),
 )
 def test_a_footer_gives_a_warning_that_names_its_line(cli, lines, flags, line):
     write(a="day,item,qty\n" + lines)
