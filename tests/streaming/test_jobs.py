@@ -108,7 +108,7 @@ def test_the_flights_through_kafka_on_flink(cli, command, cluster, topic, flight
     expected = batch_answer(cli, flights)
     job = command(
         f"run --config job.yaml {topic.url} -o out/daily.jsonl --save-sketches kept/daily.parquet "
-        f"{cluster.flags()}"
+        f"--shards 1 {cluster.flags()}"
     )
     send(topic, flights[:50_000])
     early_in_the_year = job.wait_for(lambda: list(Path("out").glob("daily-20130201*")))

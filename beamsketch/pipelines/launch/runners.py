@@ -104,8 +104,8 @@ class Engine:
         require_ready(self.name, self._options)
         flink = self._options.view_as(FlinkRunnerOptions)
         if flink.parallelism <= 0 and self._flink is not None:
-            # Beam's job server would not ask the cluster.
-            flink.parallelism = int(self._flink_settings().get("parallelism.default", -1))
+            # What Beam's job server would take. The cluster's own default could break a savepoint.
+            flink.parallelism = int(local_settings().get("parallelism.default", -1))
         layout = choose_layout(self._options, readers, shards, partitions, is_on_cluster=self._is_on_cluster)
         if layout.readers > 1 and self._flink is not None and not self._is_given("sdk_worker_parallelism"):
             # By default the slots of a task manager share one Python process, and so its GIL.
