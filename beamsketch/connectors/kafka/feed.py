@@ -17,6 +17,7 @@ from beamsketch.connectors.files.batch import ParsedBatch
 from beamsketch.connectors.kafka.cluster import PartitionOffsets, TopicDescription, TopicProbe, connect
 from beamsketch.connectors.kafka.options import KafkaTopic
 from beamsketch.connectors.kafka.other_readers import TopicEnd, newest_messages
+from beamsketch.connectors.kafka.registry.errors import RegistryUnavailable
 from beamsketch.connectors.messages import MessageParser
 from beamsketch.connectors.polling import Feed, wall_clock
 from beamsketch.connectors.watermark import WatermarkTracker
@@ -28,6 +29,8 @@ _WAIT_SECONDS = 0.1
 _REFRESH_SECONDS = 1.0
 _ANSWER_SECONDS = 3.0
 _COMMIT_SECONDS = 5.0
+_REGISTRY_RETRY_SECONDS = 0.5
+_REGISTRY_WARNING_SECONDS = 30.0
 
 _CONSUMER = {
     # The client insists on a group. It is never joined, and its offsets are never read.
@@ -71,6 +74,7 @@ class KafkaFeed(Feed):
         self._sampler: Consumer | None = None
         self._consumer_at: dict[str, int] = {}
         self._committed = -math.inf
+        self._warned_of_registry = -math.inf
         self._lag: int | None = None
         self._end = TopicEnd(stop_after_idle)
         self._refreshed = -math.inf
@@ -100,8 +104,17 @@ class KafkaFeed(Feed):
         if received and self._may_be_of_new_topic(position, clock):
             self._refreshed = -math.inf
             return []
+        before = dict(position)
         messages = self._end.cut(self._without_events(received, position), position)
-        batches = [self._read(messages, position, clock)] if messages else []
+        try:
+            batches = [self._read(messages, position, clock)] if messages else []
+        except RegistryUnavailable as error:
+            # The next poll goes back to these messages. Until then their partitions are not idle.
+            position.update(before)
+            for number in {message.partition() for message in messages}:
+                clock.expect(str(number))
+            self._wait_for_registry(error)
+            return []
         if self.reader.readers > 1:
             self._counts[self.reader.metric("messages_read")] += len(messages)
         self._consumer_at = self._own(position)
@@ -128,6 +141,12 @@ class KafkaFeed(Feed):
             group = {} if self._group is None else {"group.id": self._group, "on_commit": self._on_commit}
             self._clients = connect(Consumer, self._topic, _CONSUMER | group), TopicProbe(self._topic)
         return self._clients
+
+    def _wait_for_registry(self, error: RegistryUnavailable) -> None:
+        if time.monotonic() - self._warned_of_registry > _REGISTRY_WARNING_SECONDS:
+            self._warned_of_registry = time.monotonic()
+            _LOG.warning("warning: %s waits, since %s", self._topic.url, error)
+        time.sleep(_REGISTRY_RETRY_SECONDS)
 
     def _own(self, position: dict[str, int]) -> dict[str, int]:
         return {partition: at for partition, at in position.items() if self.reader.reads(int(partition))}
@@ -210,7 +229,11 @@ class KafkaFeed(Feed):
         self._sampler = self._sampler or connect(Consumer, self._topic, _CONSUMER | {"fetch.wait.max.ms": 10})
         samples = newest_messages(self._sampler, self._topic.name, moved, logs)
         if messages := [message for sample in samples.values() for message in sample]:
-            self._read(messages, position, clock)
+            try:
+                self._read(messages, position, clock)
+            except RegistryUnavailable as error:
+                self._wait_for_registry(error)
+                return
         position.update({str(number): logs[number].stable for number in samples})
 
     def _may_be_of_new_topic(self, position: dict[str, int], clock: WatermarkTracker) -> bool:
@@ -316,12 +339,12 @@ class KafkaFeed(Feed):
         parser = replace(self._parser, spec=self.spec)
         payloads = [message.value() for message in messages]
         if self.spec.time is not None or not self._uses_record_time:
-            return parser.parse(payloads, place)
+            return parser.parse(payloads, place, records=messages)
         milliseconds = np.array([message.timestamp()[1] for message in messages], np.int64)
         # Kafka writes -1 for a record with no timestamp.
         untimed = np.flatnonzero((milliseconds < 0) | (milliseconds > LAST // 1000)).tolist()
         faults = dict.fromkeys(untimed, "the record has no usable timestamp")
-        return parser.parse(payloads, place, faults).with_times(milliseconds * 1000)
+        return parser.parse(payloads, place, faults, messages).with_times(milliseconds * 1000)
 
 
 def _is_made_again(topic: TopicDescription, position: dict[str, int], clock: WatermarkTracker) -> bool:

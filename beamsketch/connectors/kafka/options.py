@@ -14,7 +14,10 @@ MOST_READERS = 256
 
 _SERVER = r"(?:[\w.-]+|\[[0-9a-fA-F:.]+\])(?::\d{1,5})?"
 _URL = re.compile(rf"{SCHEME}({_SERVER}(?:,{_SERVER})*)/([A-Za-z0-9._-]{{1,249}})")
-_SECRET = re.compile(r"password|passphrase|secret|jaas|key\.pem|oauthbearer\.config")
+_SECRET = re.compile(r"password|passphrase|secret|jaas|key\.pem|oauthbearer\.config|user\.info|auth\.token")
+_REGISTRY_URL = re.compile(rf"https?://{_SERVER}(?:/[^\s?#,]*)?")
+_REGISTRY = "schema.registry."
+"""Begins the settings and secrets that are for the schema registry's client, not for Kafka's."""
 
 RESERVED = (
     "bootstrap.servers",
@@ -22,6 +25,7 @@ RESERVED = (
     "enable.auto.commit",
     "enable.partition.eof",
     "auto.offset.reset",
+    "schema.registry.url",
 )
 """Client settings that the URL gives, or that counting each message once depends on."""
 
@@ -66,13 +70,26 @@ class KafkaTopic:
 
     def client_settings(self) -> dict[str, str]:
         """With the secrets in place, so to be called where the client is made, and never kept."""
-        for name, variable in self.secrets.items():
-            if variable not in os.environ:
-                raise UsageError(f"Kafka's {name} is to come from the variable {variable}, which is not set.")
-        secrets = {name: os.environ[variable] for name, variable in self.secrets.items()}
         # The client would otherwise send its own metrics to any broker that asks.
         defaults = {"client.id": "beamsketch", "enable.metrics.push": "false"}
-        return {**defaults, **self.settings, **secrets, "bootstrap.servers": self.servers}
+        return {**defaults, **self._with_secrets(of_registry=False), "bootstrap.servers": self.servers}
+
+    def registry_settings(self) -> dict[str, str]:
+        """Like `client_settings`, for the schema registry's client."""
+        settings = self._with_secrets(of_registry=True)
+        return {name.removeprefix(_REGISTRY): value for name, value in settings.items()}
+
+    def _with_secrets(self, *, of_registry: bool) -> dict[str, str]:
+        found = {
+            name: each for name, each in self.settings.items() if name.startswith(_REGISTRY) == of_registry
+        }
+        for name, variable in self.secrets.items():
+            if name.startswith(_REGISTRY) != of_registry:
+                continue
+            if variable not in os.environ:
+                raise UsageError(f"Kafka's {name} is to come from the variable {variable}, which is not set.")
+            found[name] = os.environ[variable]
+        return found
 
     def redact(self, text: str) -> str:
         for variable in self.secrets.values():
@@ -96,6 +113,18 @@ def checked_start(start: str | dt.date, timezone: str = "UTC") -> str | int:
 
     # To Kafka, a negative time has other meanings.
     return max(0, -(-place(moment, find_zone(timezone)) // 1000))
+
+
+def checked_registry(url: str) -> str:
+    """The messages leave out the URL, since it may hold a password."""
+    if "@" in str(url):
+        raise UsageError(
+            "A schema registry's URL takes no user or password. They belong in an environment variable, "
+            f"which the Kafka secret {_REGISTRY}basic.auth.user.info names."
+        )
+    if not isinstance(url, str) or not all(_REGISTRY_URL.fullmatch(each) for each in url.split(",")):
+        raise UsageError("A schema registry's URL has the form https://host:port.")
+    return url
 
 
 def checked_readers(readers: int) -> int:

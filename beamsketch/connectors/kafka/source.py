@@ -8,7 +8,13 @@ from typing import Any, Self
 import apache_beam as beam
 
 from beamsketch._errors import needing_extra
-from beamsketch.connectors.kafka.options import KafkaTopic, checked_group, checked_readers, checked_start
+from beamsketch.connectors.kafka.options import (
+    KafkaTopic,
+    checked_group,
+    checked_readers,
+    checked_registry,
+    checked_start,
+)
 from beamsketch.connectors.messages import MessageParser
 from beamsketch.connectors.polling import Feed, poll
 from beamsketch.connectors.reading import as_names, reader_spec
@@ -18,9 +24,10 @@ from beamsketch.connectors.watermark import WatermarkPolicy
 class ReadKafka(beam.PTransform):
     """Reads every partition of a topic, and gives `pyarrow.RecordBatch` elements with a column `_event_time`.
 
-    A message is one JSON object, or one CSV record of `columns`, in UTF-8. The offsets are part of the
-    runner's checkpoints. Building the pipeline connects to nothing, and a running one waits for a topic that
-    it cannot reach.
+    A message is one JSON object, or one CSV record of `columns`, in UTF-8, or has its schema in
+    `schema_registry`. `select` may also name `_kafka.key`, `_kafka.partition`, `_kafka.offset` and
+    `_kafka.headers.NAME`. The offsets are part of the runner's checkpoints. Building the pipeline connects to
+    nothing, and a running one waits for a topic or a registry that it cannot reach.
 
     Args:
         url: `kafka://host:port/topic`, with commas between several servers.
@@ -46,6 +53,8 @@ class ReadKafka(beam.PTransform):
         readers: how many workers share the partitions, on Flink or Dataflow. A savepoint of one reader
             resumes only with one, and a savepoint of several keeps their number.
         consumer_group: a group to which the offsets are committed, for lag monitors. They are never read.
+        schema_registry: the URL of a Confluent Schema Registry, for Avro, Protobuf and JSON Schema messages.
+            Its client takes those `settings` and `secrets` whose names begin with `schema.registry.`.
     """
 
     def __init__(
@@ -71,6 +80,7 @@ class ReadKafka(beam.PTransform):
         stop_after_idle: Any = None,
         readers: int = 1,
         consumer_group: str | None = None,
+        schema_registry: str | None = None,
     ) -> None:
         super().__init__()
         with needing_extra("kafka", "Kafka"):
@@ -85,9 +95,13 @@ class ReadKafka(beam.PTransform):
             time_format=time_format,
             timezone=timezone,
         )
-        self._parser = MessageParser(
-            url, spec, format, None if columns is None else as_names(columns), delimiter
-        )
+        registry = None
+        if schema_registry is not None:
+            with needing_extra("registry", "A schema registry"):
+                from beamsketch.connectors.kafka.registry.decoding import RegistryDecoder
+            registry = RegistryDecoder(checked_registry(schema_registry), self._topic)
+        names = None if columns is None else as_names(columns)
+        self._parser = MessageParser(url, spec, format, names, delimiter, registry=registry)
         self._start = checked_start(start, timezone)
         self._readers = checked_readers(readers)
         self._group = checked_group(consumer_group, self._topic.settings)
