@@ -55,6 +55,8 @@ class Engine:
         self._source = source
         self._urls: list[str] = []
         """The paths and URLs that `require_reach` has checked."""
+        self.worker_extras: set[str] = set()
+        """The extras that workers need, beyond those that the URLs show."""
         self.name, self._options = choose_runner(
             outputs.runner,
             outputs.beam_options,
@@ -196,7 +198,7 @@ class Engine:
         ):
             yield
             return
-        extras = extras_for([*self._urls, f"{self._source}://"])
+        extras = extras_for([*self._urls, f"{self._source}://"]) | self.worker_extras
         with tempfile.TemporaryDirectory(prefix="beamsketch-") as folder:
             setup = options.view_as(SetupOptions)
             setup.extra_packages = [*(setup.extra_packages or []), build_wheel(folder, extras)]
