@@ -38,8 +38,11 @@ class IdCode(abc.ABC):
         """Takes away each of these ids once."""
 
     @abc.abstractmethod
-    def decode(self, sums: list[int]) -> dict[int, int] | None:
-        """The surplus of each id that has one, or None if there are too many. It may change `sums`."""
+    def decode(self, sums: list[int], ranges: list[range]) -> dict[int, int] | None:
+        """The surplus of each id in `ranges` that has one, or None if there are too many.
+
+        It may change `sums`.
+        """
 
     def _random(self, purpose: str) -> int:
         digest = hashlib.shake_128(f"beamsketch missing {purpose} {self._seed}".encode()).digest(16)

@@ -1,8 +1,8 @@
 """Which ids of a range never came? And which came more than once?
 
 A linear code of the ids' counts: power sums up to a capacity of 128 (power_sums.py), and an invertible Bloom
-lookup table above that (peeling_table.py). Neither the space nor the time to decode depends on the length of
-the range.
+lookup table above that (peeling_table.py). The space does not depend on the length of the range, and the time
+to decode does only where a table has to be searched for pairs of faults.
 
 Guarantee: if at most `capacity` ids are missing or repeated, all are listed with their counts; the table
 has a very small chance of saying overflow instead. If there are more, it says overflow. A wrong list needs a
@@ -153,10 +153,12 @@ class MissingElements(Sketch[MissingEstimate]):
             counts = dict(zip(self._keys.tolist(), self._counts.tolist(), strict=True))
             return {id: count for id in ids if (count := counts.get(id % PRIME, 0)) != 1}
         sums, start = self._sums.tolist(), ids.start % PRIME
-        self._code.subtract(sums, range(start, min(start + length, PRIME)))
+        ranges = [range(start, min(start + length, PRIME))]
         if start + length > PRIME:
-            self._code.subtract(sums, range(start + length - PRIME))
-        if (surpluses := self._code.decode(sums)) is None:
+            ranges.append(range(start + length - PRIME))
+        for residues in ranges:
+            self._code.subtract(sums, residues)
+        if (surpluses := self._code.decode(sums, ranges)) is None:
             return None
         faults = {
             ids.start + (residue - start) % PRIME: (surplus + 1 + self._removed) % PRIME - self._removed
@@ -193,6 +195,13 @@ class MissingElements(Sketch[MissingEstimate]):
         rows = [LabelledEstimate(0, 0, 0, True, id, "missing") for id in answer.missing]
         rows += [LabelledEstimate(n, n, n, True, id, "duplicate") for id, n in answer.duplicates.items()]
         return sorted(rows, key=lambda row: row.item)
+
+    def __str__(self) -> str:
+        shown, answer = super().__str__(), self._estimate()
+        if answer.verdict != "overflow" or answer.lower > self._capacity:
+            return shown
+        cause = "Repeated or deleted ids" if self._removed else "Repeated ids"
+        return f"{shown}\n{cause} used up the capacity of {self._capacity:,}, which missing ids share."
 
     def _write(self) -> bytes:
         # An id has 65 bits, which the ten bytes of a number can hold.

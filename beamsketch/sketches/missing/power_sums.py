@@ -40,7 +40,7 @@ class PowerSums(IdCode):
         whole.append(self._check_of(ids.start, 1, ids.stop - ids.start))
         sums[:] = [(seen - expected) % PRIME for seen, expected in zip(sums, whole, strict=True)]
 
-    def decode(self, sums: list[int]) -> dict[int, int] | None:
+    def decode(self, sums: list[int], ranges: list[range]) -> dict[int, int] | None:
         *powers, check = sums
         locator = _shortest_recurrence(powers)
         if len(locator) - 1 > self.capacity or (ids := distinct_roots(locator)) is None:

@@ -62,6 +62,20 @@ def test_outages_that_fill_a_large_table(outages):
     assert_right(answer_for(counts, 0, 4000), counts, 0, 4000)
 
 
+@pytest.mark.parametrize("faulty", [[0], [2], [3], [0, 2], [0, 0, 5]], ids=str)
+@pytest.mark.parametrize(("run", "period"), [(10, 70), (5, 35), (20, 70), (8, 90), (50, 130), (2, 7)])
+def test_periodic_faults_that_fill_the_table(run, period, faulty):
+    counts = np.ones(1000 // run * period, int)
+    counts[np.arange(len(counts)) % period < run] = np.resize(faulty, 1000)
+    assert_right(answer_for(counts, 0, 1000), counts, 0, 1000)
+
+
+@pytest.mark.parametrize("first", [-3000, 2**64 - 7000])
+def test_periodic_faults_in_a_range_whose_residues_wrap(first):
+    counts = (np.arange(7000) % 70 >= 10).astype(int)
+    assert_right(answer_for(counts, first, 1000), counts, first, 1000)
+
+
 def test_thousands_are_listed():
     counts = np.ones(300_000, int)
     counts[np.random.default_rng(0).choice(len(counts), 5000, replace=False)] = [0, 2] * 2500
@@ -139,3 +153,12 @@ def test_deletions_mend_repeats_and_make_gaps(capacity):
 def test_the_range_must_not_run_backwards():
     with pytest.raises(ValueError, match="last must be a whole number from 5"):
         MissingElements(5, 4)
+
+
+@both_codes
+def test_an_overflow_says_when_repeats_caused_it(capacity):
+    repeated, lost = MissingElements(capacity=capacity), MissingElements(capacity=capacity)
+    repeated.update([*range(3000), *range(2000)])
+    lost.update([0, 3000])
+    assert f"Repeated ids used up the capacity of {capacity}" in str(repeated)
+    assert str(lost).endswith("overflow")
