@@ -7,6 +7,7 @@ of that expert's absolute costs. It holds two numbers for each expert.
 See Arora, Hazan and Kale, "The Multiplicative Weights Update Method" (2012).
 """
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -45,10 +46,13 @@ class MultiplicativeWeights:
     """Each round gives one cost for each expert, or with `gains` one gain.
 
     `total` sums what `weights` paid or gained in each of the `rounds`, and `expert_totals` what each
-    expert did.
+    expert did. `seed` decides only what `draw` gives.
     """
 
-    def __init__(self, experts: int, *, rate: float = 0.1, gains: bool = False) -> None:
+    _seed = 9001  # For objects that were pickled before there was a seed.
+
+    def __init__(self, experts: int, *, rate: float = 0.1, gains: bool = False, seed: int = 9001) -> None:
+        self._seed = parameter_checks.seed(seed)
         self._experts, self._rate = checked_experts(experts, rate)
         self._gains = bool(gains)
         self.rounds = 0
@@ -66,6 +70,14 @@ class MultiplicativeWeights:
         """How much better the best expert has done."""
         best = self.expert_totals.max() if self._gains else self.expert_totals.min()
         return float(best - self.total if self._gains else self.total - best)
+
+    def draw(self) -> int:
+        """A random expert, counted from 0, with the chances in `weights`. Each call is a new draw."""
+        return int(self._random.choice(self._experts, p=self.weights))
+
+    @functools.cached_property
+    def _random(self) -> np.random.Generator:
+        return np.random.default_rng(self._seed)
 
     def add(self, costs: Any) -> float:
         """Plays one round, and gives what the weights from before it paid or gained."""

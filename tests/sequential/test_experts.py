@@ -155,3 +155,15 @@ def test_winnow_stops_on_what_it_cannot_separate():
     assert (winnow.gave_up, winnow.updates, winnow.weights.tolist()) == (True, 70, weights)
     with pytest.raises(ValueError, match="entries must be from -1 to 1"):
         winnow.add(([2, 0], True))
+
+
+def test_an_expert_is_drawn_by_its_weight_and_the_seed():
+    def draws(seed):
+        experts = MultiplicativeWeights(3, rate=0.5, seed=seed)
+        experts.update([[0, 1, 1], [0, 0, 1]])  # The weights are now as 4 to 2 to 1.
+        return [experts.draw() for _ in range(2100)]
+
+    assert np.bincount(draws(1)) == pytest.approx([1200, 600, 300], abs=70)
+    assert draws(1) == draws(1) != draws(2)
+    with pytest.raises(ValueError, match="seed"):
+        MultiplicativeWeights(3, seed=-1)
