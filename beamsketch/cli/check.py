@@ -138,25 +138,47 @@ def vertex_cover(**flags: Any) -> int:
     return _report(estimate_vertex_cover(opened.data, **settings), opened, _size(opened.data), flags)
 
 
+@check.command("independent-set")
+@_input_flags("EDGES", _ENDS)
+@_answer_flags("How far the size may be off, as a share of the vertices.")
+def independent_set(**flags: Any) -> int:
+    """How large is a maximal set of vertices with no edge inside it?"""
+    from beamsketch.sampling import estimate_independent_set
+
+    settings, opened = _settings(flags), _graph(flags)
+    return _report(estimate_independent_set(opened.data, **settings), opened, _size(opened.data), flags)
+
+
 @check.command()
 @_input_flags("EDGES", _ENDS)
-@click.option("--from", required=True, metavar="VERTEX", help="Where the walk starts.")
+@click.option("--from", required=True, metavar="VERTEX", help="Where the path starts.")
 @click.option("--to", required=True, metavar="VERTEX", help="Where it should arrive.")
+@click.option("--constant-memory", is_flag=True, help="Walk at random instead of searching. Far slower.")
 @click.option(
-    "--steps", default=10**9, metavar="N", help="Give up undecided after this many. 10^9 by default."
+    "--steps",
+    default=10**9,
+    metavar="N",
+    help="Give up a walk after this many, 10^9 by default. Fewer than a full read imply --constant-memory.",
 )
-@_answer_flags("A component of up to 1 / error vertices is found outright.")
+@_answer_flags("Before a walk, a component of up to 1 / error vertices is found outright.")
 def connected(**flags: Any) -> int:
     """Does a path lead from one vertex to another?
 
-    A pass and a rejection are both certain. If --steps ends the walk first, it exits with 1: undecided.
+    A pass and a rejection are both certain. If --steps ends a walk first, it exits with 1: undecided.
     """
     from beamsketch.sampling.connected import check_connected, checked_steps
 
     with _as_usage():
         steps = checked_steps(flags["steps"])
     settings, opened = _settings(flags), _graph(flags)
-    finding = check_connected(opened.data, flags["from"], flags["to"], steps=steps, **settings)
+    finding = check_connected(
+        opened.data,
+        flags["from"],
+        flags["to"],
+        steps=steps,
+        constant_memory=flags["constant_memory"],
+        **settings,
+    )
     return _report(finding, opened, _size(opened.data), flags)
 
 

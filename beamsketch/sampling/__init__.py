@@ -8,15 +8,20 @@ from beamsketch.sampling.clusters import check_clusterable
 from beamsketch.sampling.connected import check_connected
 from beamsketch.sampling.finding import Finding
 from beamsketch.sampling.graph import Graph
+from beamsketch.sampling.independent_set import MaximalIndependentSet, estimate_independent_set
+from beamsketch.sampling.matching import MaximalMatching
 from beamsketch.sampling.sortedness import check_sorted
 from beamsketch.sampling.vertex_cover import estimate_vertex_cover
 
 __all__ = [
     "Finding",
     "Graph",
+    "MaximalIndependentSet",
+    "MaximalMatching",
     "check_bipartite",
     "check_clusterable",
     "check_connected",
     "check_sorted",
+    "estimate_independent_set",
     "estimate_vertex_cover",
 ]

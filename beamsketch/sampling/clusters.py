@@ -6,14 +6,17 @@ the points must go before k balls of twice the radius suffice, then that share i
 round of ln((k + 1) / (1 - confidence)) / error samples fails with a chance of (1 - confidence) / (k + 1). At
 a confidence of 2/3 that is ln(3(k + 1)) / error samples. The number of points does not matter.
 
+A point that is near a kept one stays so, and so no round needs to read it again.
+
 See Alon, Dar, Parnas and Ron, "Testing of Clustering" (2000).
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from beamsketch._errors import DataError
 from beamsketch._kernels.jit import F64, I64
@@ -52,19 +55,31 @@ def check_clusterable(
     if any(len(axis) != size for axis in axes):
         raise ValueError(f"the columns differ in length: {', '.join(str(len(axis)) for axis in axes)}")
     samples = math.ceil(math.log((k + 1) / settings.risk) / settings.error)
+    draw = _row_source(size, samples, k + 1, settings.random)
     rows: list[int] = []
     kept = np.empty((0, len(axes)))
-    while len(rows) <= k:
-        drawn = settings.random.integers(size, size=samples) if samples < size else np.arange(size)
-        if (found := _first_apart(axes, drawn, kept, 2 * radius)) is None:
-            meaning = (
-                f"{settings.at_confidence}, all but {percent(settings.error)} of the rows lie in {k:,} "
-                f"ball{'s' * (k > 1)} of radius {2 * radius:g}. "
-                f"That is not proof that radius {radius:g} will do."
-            )
-            return Finding("pass", meaning, axes[0].probes)
-        rows.append(found[0])
-        kept = np.vstack([kept, found[1]])
+    covered = 0  # The samples since the last point that was kept.
+    while len(rows) <= k and covered < samples:
+        # It reads in growing steps, since most rounds end at one of their first samples.
+        drawn = draw(axes[0].probes, min(covered + _FIRST_SAMPLES, samples - covered))
+        if not len(drawn):
+            break
+        points = np.column_stack([_coordinates(axis, drawn) for axis in axes])
+        far = np.isfinite(points).all(1) & _apart(points, kept, 2 * radius)
+        covered += len(drawn)
+        while len(rows) <= k and far.any():
+            at = int(far.argmax())
+            rows.append(int(drawn[at]))
+            kept = np.vstack([kept, points[at]])
+            far &= _apart(points, kept[-1:], 2 * radius)
+            covered = len(drawn) - at - 1
+    if len(rows) <= k:
+        share = f"{settings.at_confidence}, all but {percent(settings.error)} of the rows"
+        meaning = (
+            f"{'All rows were read, and' if axes[0].probes == size else share} lie in {k:,} "
+            f"ball{'s' * (k > 1)} of radius {2 * radius:g}. That is not proof that radius {radius:g} will do."
+        )
+        return Finding("pass", meaning, axes[0].probes)
     meaning = (
         f"{k + 1:,} points are all more than {2 * radius:g} apart, "
         f"so no ball of radius {radius:g} covers two of them."
@@ -72,27 +87,30 @@ def check_clusterable(
     return Finding("reject", meaning, axes[0].probes, {"rows": rows, "values": kept.tolist()})
 
 
-def _first_apart(axes: list[ProbedColumn], rows: I64, kept: F64, apart: float) -> tuple[int, F64] | None:
-    """The first of `rows` that is more than `apart` from every kept point, with its coordinates.
+def _row_source(
+    size: int, samples: int, rounds: int, random: np.random.Generator
+) -> Callable[[int, int], I64]:
+    """A function from how many rows were drawn, and how many more are wanted, to those rows.
 
-    It reads in growing steps, since most rounds end at one of their first samples.
+    Where the rounds could add up to a full read, no row is drawn twice, which only helps a round.
     """
-    start = 0
-    while start < len(rows):
-        some = rows[start : 2 * start + _FIRST_SAMPLES]
-        start += len(some)
-        points = np.column_stack([_coordinates(axis, some) for axis in axes])
-        far = np.isfinite(points).all(1)
+    if (rounds + 1) * samples < size:
+        return lambda _, count: random.integers(size, size=count)
+    order = random.permutation(size) if samples < size else np.arange(size)
+    return lambda drawn, count: order[drawn : drawn + count]
+
+
+def _apart(points: F64, kept: F64, distance: float) -> NDArray[np.bool_]:
+    """Which points are more than `distance` from every kept point."""
+    far = np.ones(len(points), np.bool_)
+    with np.errstate(over="ignore", invalid="ignore"):
         # Allow for rounding, or two points on opposite sides of one ball could count as too far apart.
-        slack = 8 * len(axes) * np.finfo(np.float64).eps * (np.abs(points).max(1) + apart)
-        with np.errstate(over="ignore", invalid="ignore"):
-            step = max(_NUMBERS_AT_ONCE // points.size, 1)
-            for first in range(0, len(kept), step):
-                distances = np.hypot.reduce(np.abs(points - kept[first : first + step, None]), 2)
-                far &= distances.min(0) > apart + slack
-        if far.any():
-            return int(some[far.argmax()]), points[far.argmax()]
-    return None
+        slack = 8 * points.shape[1] * np.finfo(np.float64).eps * (np.abs(points).max(1) + distance)
+        step = max(_NUMBERS_AT_ONCE // points.size, 1)
+        for first in range(0, len(kept), step):
+            distances = np.hypot.reduce(np.abs(points - kept[first : first + step, None]), 2)
+            far &= distances.min(0) > distance + slack
+    return far
 
 
 def _coordinates(axis: ProbedColumn, rows: I64) -> F64:

@@ -3,17 +3,19 @@
 import bisect
 import os
 from collections.abc import Iterable
-from typing import Any, BinaryIO, Never, Self
+from typing import Annotated, Any, BinaryIO, Never, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from beamsketch._errors import DataError
+from beamsketch._errors import DataError, UsageError
 from beamsketch._kernels.jit import I64
 from beamsketch.sampling import _graph_file
 from beamsketch.sampling._graph_file import Arrays
 
 MOST_VERTICES = 2**31 - 1  # Neighbours are stored as signed 32-bit numbers.
+Neighbours: TypeAlias = Annotated[NDArray[np.int32], "int32", "read"]
+"""The lists as they are stored, for a kernel that checks each entry that it reads."""
 
 
 class Graph:
@@ -89,6 +91,16 @@ class Graph:
         self._require(0 <= start <= stop <= len(text))
         return text[start:stop].tobytes().decode(errors="backslashreplace")
 
+    def _names(self, vertices: I64) -> list[Any]:
+        if self._arrays.text is None:
+            return list(self._arrays.names[vertices].tolist())
+        return list(map(self._name, vertices.tolist()))
+
+    def _vertex(self, name: Any) -> int:
+        if (vertex := self._find(name)) is None:
+            raise UsageError(f"{self._source} has no vertex {name!r}")
+        return vertex
+
     def _find(self, name: Any) -> int | None:
         """`7` and `"7"` find the same vertex, as a command line cannot tell them apart."""
         try:
@@ -98,11 +110,18 @@ class Graph:
         at = bisect.bisect_left(range(self.vertex_count), wanted, key=self._name)
         return at if at < self.vertex_count and self._name(at) == wanted else None
 
-    def _list_ranges(self, vertices: I64) -> tuple[I64, I64]:
-        """Where the list of each vertex starts, and its length."""
-        starts, stops = self._arrays.starts[vertices], self._arrays.starts[vertices + 1]
-        self._require(((starts >= 0) & (starts <= stops) & (stops <= len(self._arrays.neighbours))).all())
-        return starts, stops - starts
+    def _lists(self) -> tuple[I64, I64]:
+        """Where each list starts, and all the lists. They are checked, so a kernel may trust them."""
+        starts, neighbours = self._arrays.starts, self._entries(slice(None))
+        self._require(starts[0] == 0 and starts[-1] == len(neighbours) and (starts[:-1] <= starts[1:]).all())
+        return starts, neighbours
+
+    def _edges(self) -> tuple[I64, I64]:
+        """The lesser and the greater end of every edge."""
+        starts, neighbours = self._lists()
+        owners = np.repeat(np.arange(self.vertex_count), np.diff(starts))
+        rising = owners < neighbours
+        return owners[rising], neighbours[rising]
 
     def _entries(self, places: I64 | slice) -> I64:
         found = self._arrays.neighbours[places].astype(np.int64)

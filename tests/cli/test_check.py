@@ -144,13 +144,22 @@ def test_a_stray_name_among_numbered_vertices(cli, text, stray, mend, size):
 def test_the_coauthors_converted_once(cli, shared_data):
     edges, reference = shared_data / "CA-GrQc.txt", coauthors(shared_data)
     assert "5,242 vertices and 14,484 edges" in cli(f"check convert {edges} -o g").err
-    for line, status in (("bipartite", 3), ("vertex-cover", 0), ("connected --from 3466 --to 21012", 0)):
+    for line, status in (
+        ("bipartite", 3),
+        ("vertex-cover", 0),
+        ("independent-set", 0),
+        ("connected --from 3466 --to 21012", 0),
+    ):
         mapped = answer(cli, f"{line} g", status)
         assert answer(cli, f"{line} {edges}", status) == {**mapped, "full_read": True} != mapped
     small = min(nx.connected_components(reference), key=lambda part: abs(len(part) - 5))
     witness = answer(cli, f"connected g --from 3466 --to {min(small)}", 3)["witness"]
     assert set(map(int, witness["component"])) == small
     assert answer(cli, "connected g --from 3466 --to 21012 --steps 1 --error 1", 1)["verdict"] == "undecided"
+    assert (
+        "a walk"
+        in answer(cli, "connected g --from 3466 --to 21012 --constant-memory --error 1", 0)["meaning"]
+    )
 
 
 @pytest.mark.parametrize(

@@ -66,3 +66,13 @@ def test_many_balls_are_told_apart_from_one_too_few():
     grid = list(np.indices((20, 15)).reshape(2, -1))
     assert check_clusterable(grid, k=300, radius=0.4).passed
     assert sorted(check_clusterable(grid, k=299, radius=0.4).witness["rows"]) == list(range(300))
+
+
+@pytest.mark.parametrize("size", [500, 5000])
+@pytest.mark.parametrize("k", [10, 100])
+def test_no_row_is_read_twice_where_the_rounds_could_read_them_all(size, k):
+    places = np.minimum(np.arange(size)[::-1], k - 1)  # Nearly all rows are at one place.
+    for column in (places, np.arange(size) % k, np.arange(size) % (k + 1)):
+        finding = check_clusterable([column], k=k, radius=0.1)
+        assert finding.passed == (column.max() < k)
+        assert finding.probes <= size

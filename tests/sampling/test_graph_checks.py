@@ -1,13 +1,11 @@
-import itertools
-import random
-
 import networkx as nx
 import numpy as np
 import pytest
 
 from beamsketch._errors import UsageError
 from beamsketch.sampling import Graph, check_bipartite, check_connected, estimate_vertex_cover
-from beamsketch.sampling.vertex_cover import MatchingOracle
+from beamsketch.sampling.finding import Settings
+from beamsketch.sampling.walks import Walks
 from tests.sampling.truth import allowed_misses, assert_odd_cycle, coauthors, graph_of, smallest_cover
 
 
@@ -79,39 +77,36 @@ def test_walks_find_the_odd_part_of_a_graph_that_does_not_mix():
         assert_odd_cycle(check_bipartite(graph_of(reference), method="walks", seed=seed), reference.has_edge)
 
 
+def test_walks_reject_many_long_odd_cycles():
+    one = np.arange(99_000)
+    graph = Graph.from_columns(one, one // 99 * 99 + (one + 1) % 99)
+    findings = [check_bipartite(graph, method="walks", seed=seed) for seed in range(10)]
+    assert [len(finding.witness["cycle"]) for finding in findings] == [99] * 10
+    assert sum(finding.probes < graph.edge_count for finding in findings) >= 5
+    # The full test finds them too, without the early rounds and the full read.
+    walks = Walks(graph, Settings(0.01, 0.95, 0))
+    walks.per_start = 20
+    one, other, _ = next(walks.full_test())
+    assert len(nx.find_cycle(nx.Graph(zip(one.tolist(), other.tolist(), strict=True)))) == 99
+
+
 def test_the_probes_of_a_pass_by_walks_grow_about_as_the_square_root():
     small, large = (
-        check_bipartite(Graph.from_columns(*random_matchings(size, 2)), method="walks", error=0.5)
-        for size in (2000, 200_000)
+        check_bipartite(blown_up_cycle(4, part)[0], method="walks", error=1, confidence=0.5)
+        for part in (300, 600)
     )
-    assert small.passed
+    assert "provided that" in small.meaning
     assert "provided that" in large.meaning
-    assert 8 < large.probes / small.probes < 20
+    assert 1.7 < large.probes / small.probes < 2.7  # For four times the edges.
 
 
-def test_the_oracle_answers_as_the_greedy_matching_of_its_ranks():
-    for seed in range(30):
-        reference = nx.gnm_random_graph(60, 30 + 10 * seed, seed=seed)
-        oracle = MatchingOracle(graph_of(reference), random.Random(seed))
-        answers = {vertex: oracle.is_matched(vertex) for vertex in random.Random(seed).sample(range(60), 60)}
-        matched = set()
-        for edge in sorted(reference.edges, key=lambda edge: oracle._rank(*edge)):
-            if matched.isdisjoint(edge):
-                matched.update(edge)
-        assert {vertex for vertex, answer in answers.items() if answer} == matched
-        assert nx.is_maximal_matching(
-            reference, {edge for edge in oracle.partners.items() if edge[0] < edge[1]}
-        )
-
-
-def test_the_oracle_follows_a_chain_of_any_length():
-    class Falling(MatchingOracle):
-        def _rank(self, one, other):
-            return -min(one, other)
-
-    oracle = Falling(Graph.from_edges(itertools.pairwise(range(20_001))), random.Random(0))
-    assert not oracle.is_matched(0)
-    assert len(oracle.partners) == 20_000
+@pytest.mark.parametrize("method", [None, "dense", "walks"])
+@pytest.mark.parametrize("error", [0.01, 0.2, 0.3, 0.4, 1])
+def test_no_method_reads_much_more_than_the_whole_graph(method, error):
+    for graph in (blown_up_cycle(4, 75)[0], Graph.from_columns(*random_matchings(1200, 2))):
+        finding = check_bipartite(graph, method=method, error=error)
+        assert finding.passed
+        assert finding.probes <= 1.25 * 2 * graph.edge_count
 
 
 def test_the_cover_of_small_graphs_against_the_smallest():
@@ -159,31 +154,60 @@ def test_the_coauthors(shared_data):
 )
 def test_the_walk_arrives_on_the_slowest_graphs(reference):
     graph = graph_of(reference)
-    findings = [check_connected(graph, 0, 59, error=1, seed=seed) for seed in range(100)]
+    findings = [
+        check_connected(graph, 0, 59, constant_memory=True, error=1, seed=seed) for seed in range(100)
+    ]
     assert all("a walk arrived" in finding.meaning for finding in findings)
 
 
 def test_the_walk_spends_its_stated_budget_between_large_components():
     graph = graph_of(nx.disjoint_union(nx.cycle_graph(30), nx.cycle_graph(30)))
     budget = 3 * 19_246  # ceil(ln 20) stretches of e * 2 * 60 * 59 steps.
-    finding = check_connected(graph, 0, 45, error=1)
-    assert (finding.verdict, finding.probes) == ("reject", budget + 60)
+    finding = check_connected(graph, 0, 45, constant_memory=True, error=1)
+    assert (finding.verdict, finding.probes) == ("reject", budget + 60 + 58)
     assert finding.witness == check_connected(graph, 0, 45).witness == {"component": list(range(30))}
-    cut_short = check_connected(graph, 0, 45, error=1, steps=budget - 1)
+    cut_short = check_connected(graph, 0, 45, constant_memory=True, error=1, steps=budget - 1)
     assert (cut_short.verdict, cut_short.witness) == ("undecided", None)
     assert f"full budget of {budget:,}" in cut_short.meaning
 
 
 def test_an_unlucky_walk_does_not_reject_a_connected_graph():
     graph = graph_of(nx.path_graph(12))
-    findings = [check_connected(graph, 0, 11, error=1, confidence=0.5, seed=seed) for seed in range(4000)]
+    findings = [
+        check_connected(graph, 0, 11, constant_memory=True, error=1, confidence=0.5, seed=seed)
+        for seed in range(4000)
+    ]
     assert any("a search found a path" in finding.meaning for finding in findings)
     assert all(finding.passed for finding in findings)
 
 
-def test_the_ends_of_a_walk():
+def test_two_large_components_are_told_apart_within_one_read():
+    graph = graph_of(nx.disjoint_union(*(nx.random_regular_graph(10, 2000, seed) for seed in (0, 1))))
+    finding = check_connected(graph, 5, 2005)
+    assert finding.witness == {"component": list(range(2000))}
+    assert finding.probes <= 2 * graph.edge_count
+    assert check_connected(graph, 5, 1999).probes < graph.edge_count / 10
+    assert check_connected(graph, 5, 2005, constant_memory=True, steps=10**5).verdict == "undecided"
+
+
+def test_the_search_against_the_components_of_random_graphs():
+    for seed in range(20):
+        reference = nx.gnm_random_graph(40, 10 + 2 * seed, seed=seed)
+        graph = graph_of(reference)
+        for end in reference:
+            finding = check_connected(graph, seed, end)
+            assert finding.passed == nx.has_path(reference, seed, end)
+            assert finding.probes <= 2 * graph.edge_count
+            parts = [sorted(nx.node_connected_component(reference, vertex)) for vertex in (seed, end)]
+            assert finding.passed or finding.witness["component"] in parts
+
+
+@pytest.mark.parametrize("constant_memory", [False, True])
+def test_the_ends_of_a_path(constant_memory):
     graph = Graph.from_edges([("a", "b"), ("c", None)])
-    assert check_connected(graph, "c", "c").passed
-    assert check_connected(graph, "c", "a", error=1).witness == {"component": ["c"]}
+    assert check_connected(graph, "c", "c", constant_memory=constant_memory).passed
+    assert check_connected(graph, "c", "a", constant_memory=constant_memory, error=1).witness == {
+        "component": ["c"]
+    }
     with pytest.raises(UsageError, match="no vertex 'd'"):
         check_connected(graph, "a", "d")

@@ -8,7 +8,14 @@ import pyarrow as pa
 import pytest
 
 from beamsketch._errors import DataError
-from beamsketch.sampling import Graph, _graph_file, check_bipartite, check_connected, estimate_vertex_cover
+from beamsketch.sampling import (
+    Graph,
+    _graph_file,
+    check_bipartite,
+    check_connected,
+    estimate_independent_set,
+    estimate_vertex_cover,
+)
 
 GOLDEN = Path(__file__).parents[1] / "golden" / "graph-v1"
 EDGES = {
@@ -49,7 +56,9 @@ def test_damage_in_a_file_too_large_to_checksum_is_met_with_a_message(tmp_path, 
         check_bipartite,
         lambda graph: check_bipartite(graph, method="walks", error=1),
         estimate_vertex_cover,
-        lambda graph: check_connected(graph, "a", "h", error=1),
+        lambda graph: check_connected(graph, "a", "h", constant_memory=True, error=1),
+        lambda graph: [check_connected(graph, *ends) for ends in ("ah", "ae", "dh")],
+        estimate_independent_set,
     ]
     refused = [0] * len(checks)
     for at, flip in itertools.product(range(48, 48 + 9 * 8 + 14 * 4, 4), (1, 4, 128)):
