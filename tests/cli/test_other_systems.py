@@ -188,3 +188,11 @@ def test_ranking_by_the_metric_that_the_bytes_name(cli, daily):
     write_table("daily.parquet", daily["set"])
     rows = cli.rows("rollup daily.parquet --sketch users --by site --order-by set --limit 1")
     assert [row["site"] for row in rows] == ["b"]
+
+
+@pytest.mark.parametrize("kind", ["distinct", "set"])
+def test_one_of_the_two_formats_in_our_own_export(cli, kind):
+    users_file(range(20))
+    assert cli("run in.parquet --distinct user --set user --export-datasketches both.parquet").status == 0
+    (row,) = cli.rows(f"rollup both.parquet --sketch hll --metric {kind} --where \"metric = '{kind}'\"")
+    assert (row["metric"], row["estimate"]) == (kind, 20)
