@@ -117,20 +117,31 @@ def test_avro_references_maps_and_all_columns(registry):
     registry.client.register_schema("geo", Schema(json.dumps(record("a.Geo", city="string")), "AVRO"))
     geo = SchemaReference("a.Geo", "geo", 1)
     registry.client.register_schema("user", Schema(json.dumps(record("a.User", geo="Geo")), "AVRO", [geo]))
-    tags = ["null", {"type": "map", "values": "long"}]
+    tags = ["null", {"type": "map", "values": ["null", "long"]}]
     schema = record("Click", user=["null", "a.User"], tags=tags)
     write = registry.avro(schema, [SchemaReference("a.User", "user", 1)])
     messages = [
-        write({"user": {"geo": {"city": "Oslo"}}, "tags": {"a.b": 1}}),
+        write({"user": {"geo": {"city": "Oslo"}}, "tags": {"a.b": 1, "c": None}}),
         write({"user": None, "tags": None}),
     ]
     assert parse(parser_of(registry, ["user.geo.city", "tags.a.b"]), messages) == (
         [("Oslo", 1), (None, None)],
         {},
     )
-    assert parse(parser_of(registry, None), messages)[0][0] == {"user.geo.city": "Oslo", "tags": [("a.b", 1)]}
+    assert parse(parser_of(registry, None), messages)[0][0] == {
+        "user.geo.city": "Oslo",
+        "tags": [("a.b", 1), ("c", None)],
+    }
     del registry.subjects["geo"]
     assert "does not know version 1 of 'geo'" in parse(parser_of(registry, "tags"), messages)[1][0]
+
+
+def test_a_nested_field_of_the_type_null(registry):
+    write = registry.avro(record("R", inner=record("Inner", n="int", nothing="null")))
+    assert parse(parser_of(registry, "inner.n"), [write({"inner": {"n": 1, "nothing": None}})]) == (
+        [(1,)],
+        {},
+    )
 
 
 def test_avro_unions_and_recursion(registry):

@@ -96,12 +96,17 @@ class AvroDecoder:
                 {"name": f"f{at}", "type": self._simplified(each["type"], inside, numbers)}
                 for at, each in enumerate(schema["fields"])
             ]
+            if enclosing and any(each["type"] == "null" for each in fields):
+                raise _NeedsFastavro  # pyruhvro refuses a field of the type null in a nested record.
             return {"type": kind, "name": f"T{next(numbers)}", "fields": fields}
         if kind == "enum":
             return {"type": kind, "name": f"T{next(numbers)}", "symbols": schema["symbols"]}
-        if kind in ("array", "map"):
-            key = "items" if kind == "array" else "values"
-            return {"type": kind, key: self._simplified(schema[key], enclosing, numbers)}
+        if kind == "array":
+            return {"type": kind, "items": self._simplified(schema["items"], enclosing, numbers)}
+        if kind == "map":  # pyruhvro's maps refuse null values. An array of pairs has the same encoding.
+            values = self._simplified(schema["values"], enclosing, numbers)
+            pair = [{"name": "key", "type": "string"}, {"name": "value", "type": values}]
+            return {"type": "array", "items": {"type": "record", "name": f"T{next(numbers)}", "fields": pair}}
         if kind not in _PRIMITIVES or schema.get("precision", 0) > _DECIMAL_DIGITS:
             raise _NeedsFastavro
         return "string" if kind == "bytes" else kind
@@ -122,9 +127,8 @@ class AvroDecoder:
             items = self._typed(array.values, schema["items"])
             return pa.ListArray.from_arrays(array.offsets, items, mask=array.is_null())
         if kind == "map":
-            values = self._typed(array.items, schema["values"])
-            array.keys.validate(full=True)
-            return pa.MapArray.from_arrays(array.offsets, array.keys, values, mask=array.is_null())
+            keys, values = array.values.field(0), self._typed(array.values.field(1), schema["values"])
+            return pa.MapArray.from_arrays(array.offsets, keys, values, mask=array.is_null())
         if kind == "bytes":
             array = array.view(pa.binary())
             return _decimals(array, schema.get("scale", 0)) if logical == "decimal" else array
