@@ -29,6 +29,7 @@ from beamsketch.sketches.estimate import exactly
 from beamsketch.sketches.sets.hash_sample import bisect_to_limit, log_likelihood_ratio
 
 _PROBES_AT_ONCE = 1 << 19  # Bounds each temporary array to 4 MiB.
+_WASTED_SHARE = 0.5  # The share of a full read that sampling may spend before it gives up.
 _Pair = tuple[int, int]
 
 
@@ -73,7 +74,8 @@ def _flagged_share(
 
     Gives None as soon as it is clear that reading every row would take fewer probes.
     """
-    if plan.probes >= len(column):
+    # The first test is wasted if it flags so many rows that all must be read after it.
+    if plan.probes >= len(column) or plan.rows * plan.tests[0].probes > _WASTED_SHARE * len(column):
         return None
     rows, pair = random.integers(len(column), size=plan.rows), None
     for test in plan.tests:
