@@ -23,7 +23,7 @@ from beamsketch._kernels.jit import I64
 from beamsketch._values.column import offsets_of
 
 BAGS = 128
-"""Each costs a column family in RocksDB, and about a kilobyte of every checkpoint."""
+"""Each costs a column family in RocksDB, and a few kilobytes of every checkpoint."""
 MOST_BAG_BYTES = 15_000_000
 """What is appended is merged in before a bag outgrows this. All sizes are before compression."""
 PAGE_BYTES = 8_000_000
