@@ -11,6 +11,7 @@ import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
+from urllib.error import HTTPError
 
 from confluent_kafka import Producer
 from confluent_kafka.admin import AdminClient, NewTopic
@@ -113,10 +114,15 @@ def cancel_jobs(cluster: FlinkCluster) -> None:
 def next_checkpoint(cluster: FlinkCluster) -> Any:
     """What Flink says of a checkpoint of the running job that began after this call."""
     path = f"jobs/{wait_for(lambda: running(cluster))[0]}/checkpoints"
-    begun = max((entry["id"] for entry in cluster.rest(path)["history"]), default=0)
+
+    def checkpoints() -> Any:
+        with contextlib.suppress(HTTPError):  # Flink answers with an error while the job is being set up.
+            return cluster.rest(path)
+
+    begun = max((entry["id"] for entry in wait_for(checkpoints, 0.5)["history"]), default=0)
 
     def later() -> Any:
-        latest = cluster.rest(path)["latest"]["completed"]
+        latest = wait_for(checkpoints, 0.5)["latest"]["completed"]
         # Flink's answers are cached for a moment, so the very next one may be older than this call too.
         return latest if latest and latest["id"] > begun + 1 else None
 

@@ -83,6 +83,15 @@ def batch_answer(cli, rows, flags=""):
 
 @pytest.fixture
 def cluster(flink_cluster, tmp_path):
+    yield from commands_to(flink_cluster, tmp_path)
+
+
+@pytest.fixture
+def two_task_managers(rocksdb_cluster, tmp_path):
+    yield from commands_to(rocksdb_cluster, tmp_path)
+
+
+def commands_to(flink_cluster, tmp_path):
     """With `.flags()`, which sends a job there, to workers that run from the built wheel."""
     assert (INSTALLED / "beamsketch-worker").exists(), "make test-streaming installs the wheel"
     flink_cluster.start()
@@ -125,15 +134,17 @@ def test_the_flights_through_kafka_on_flink(cli, command, cluster, topic, flight
 
 
 def test_nothing_is_lost_or_counted_twice_through_crashes_and_a_savepoint(
-    cli, command, cluster, kafka, topic, postgres, flights
+    cli, command, two_task_managers, kafka, topic, postgres, flights
 ):
+    """With the default of two readers, on RocksDB. Partitions 0 and 2 are the first reader's."""
+    cluster = two_task_managers
     rows = flights[:40_000]
     expected = batch_answer(cli, rows, "--window 1w")
-    line = f"run --config job.yaml {topic.url} --window 1w --early 1s --shards 2"
+    line = f"run --config job.yaml {topic.url} --window 1w --early 1s --consumer-group monitored"
     line += f" -o '{postgres.url}?table=crashes'"
 
-    def start(*options):
-        return command(f"{line} {cluster.flags()} --checkpointing_interval=1000 {' '.join(options)}")
+    def start(*options, flags=""):
+        return command(f"{line} {flags} {cluster.flags()} --checkpointing_interval=1000 {' '.join(options)}")
 
     def table():
         with psycopg.connect(postgres.url, row_factory=dict_row) as connection:
@@ -149,18 +160,28 @@ def test_nothing_is_lost_or_counted_twice_through_crashes_and_a_savepoint(
         answer = batch_answer(cli, rows[:sent], "--window 1w")
         job.wait_for(lambda: comparable(table()) == answer)
 
-    job = start()
+    def shares():
+        return sorted(
+            [(name, count) for name, count in metrics.items() if name.startswith("messages_read")]
+            for metrics in cluster.metrics_by_task_manager().values()
+        )
+
+    job = start(flags="--shards 3")
     send(topic, rows[:8000])
     catches_up(job, 8000)
+    job.wait_for(lambda: shares() == [[("messages_read_reader_0", 5333)], [("messages_read_reader_1", 2667)]])
     cluster.wait_for_checkpoint()
 
     send(topic, rows[8000:16_000])
     job.wait_for(lambda: sum(row["count"] for row in table() if row["metric"] == "f2") > 8000)
-    cluster.cluster.kill_task_manager()
-    send(topic, rows[16_000:20_000])
-    cluster.cluster.start()
-    catches_up(job, 20_000)
-    assert cluster.checkpoints()["counts"]["restored"] >= 1
+    for number, sent in enumerate([18_000, 20_000]):
+        restored = cluster.checkpoints()["counts"]["restored"]
+        cluster.cluster.kill_task_manager(number)
+        send(topic, rows[sent - 2000 : sent])
+        cluster.cluster.start()
+        catches_up(job, sent)
+        job.wait_for(lambda before=restored: cluster.checkpoints()["counts"]["restored"] > before)
+    assert "The job failed, and Flink restarts it" in job.err
 
     send(topic, rows[20_000:24_000])
     kafka.kill()
@@ -174,10 +195,23 @@ def test_nothing_is_lost_or_counted_twice_through_crashes_and_a_savepoint(
     # With the earlier messages gone, only the savepoint can know what they held.
     topic.forget_before_offset(28_000 // 3 - 10)
     send(topic, rows[32_000:])
+    # A new job would have two shards, so the three must come from the savepoint.
     job = start(f"--savepoint_path={savepoint}")
     close_all_windows(topic)
     job.wait_for(lambda: comparable(row for row in table() if row["timing"] == "on_time") == expected)
     assert comparable(table()) == expected
+    job.wait_for(lambda: sum(topic.committed("monitored")) == len(rows) + 3 * len(YEARS_LATER))
+
+    def is_seen_to_have_caught_up():
+        metrics = {k: v for each in cluster.metrics_by_task_manager().values() for k, v in each.items()}
+        behind = (dt.datetime.now(dt.UTC) - dt.datetime(2016, 1, 1, tzinfo=dt.UTC)).total_seconds() * 1000
+        return all(
+            metrics.get(f"consumer_lag_reader_{n}") == 0
+            and metrics.get(f"watermark_delay_ms_reader_{n}") == pytest.approx(behind, abs=86_400_000)
+            for n in range(2)
+        )
+
+    job.wait_for(is_seen_to_have_caught_up)
 
 
 def test_prism_by_default_with_tls_secrets_bad_messages_and_a_kafka_sink(
