@@ -33,7 +33,7 @@ test-streaming: $(VENV)/.tests
 	rm -rf build $(WORKERS)/wheel
 	test -d $(WORKERS) || $(PYTHON) -m venv $(WORKERS)
 	$(BIN)/python -m pip wheel --quiet --no-deps --wheel-dir $(WORKERS)/wheel .
-	$(WORKERS)/bin/python -m pip install --quiet --no-compile "$$(ls $(WORKERS)/wheel/*.whl)[kafka,sql,aws,gcp]" \
+	$(WORKERS)/bin/python -m pip install --quiet --no-compile "$$(ls $(WORKERS)/wheel/*.whl)[kafka,registry,sql,aws,gcp]" \
 		'moto[s3]' flask flask-cors hypothesis pytest \
 		"$$($(BIN)/python -m pip freeze | grep '^apache-beam==')"
 	$(WORKERS)/bin/python -m pip install --quiet --no-deps --force-reinstall $(WORKERS)/wheel/*.whl

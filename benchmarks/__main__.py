@@ -15,6 +15,7 @@ PARTS = (
     "quantiles",
     "growth",
     "readers",
+    "messages",
     "tables",
     "startup",
     "accuracy",

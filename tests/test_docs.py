@@ -12,7 +12,7 @@ from beamsketch.pipelines.job.model import Job
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-ON_SERVERS = ("streaming", "kafka", "flink", "dataflow")
+ON_SERVERS = ("streaming", "kafka", "messages", "flink", "dataflow")
 NO_EXAMPLES = ("architecture", "performance", "sketch-format", "stream-state")
 RUNNABLE = [page for page in PAGES if page.stem not in (*ON_SERVERS, *NO_EXAMPLES)]
 

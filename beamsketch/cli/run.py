@@ -64,6 +64,9 @@ from beamsketch.cli.process import load_beam
 )
 @click.option("--readers", type=int, metavar="N", help="How many workers share a Kafka topic.")
 @click.option("--consumer-group", metavar="NAME", help="Commit offsets to it, for lag monitors.")
+@click.option(
+    "--schema-registry", metavar="URL", help="Stream: read Avro, Protobuf and JSON Schema messages."
+)
 @click.option("--max-delay", metavar="TIME", help="How far out of order rows may be. 5s by default.")
 @click.option("--early", metavar="TIME", help="Give running results this often.")
 @click.option(
@@ -131,6 +134,7 @@ def job_settings(flags: dict[str, Any], invocation: Invocation) -> dict[str, Any
                 for name in ("format", "encoding", "delimiter", "start", "idle_after", "stop_after_idle")
             },
             **{name: flags[name] for name in ("decimal_mark", "table_version", "readers", "consumer_group")},
+            "schema_registry": flags["schema_registry"],
             "follow": flags["follow"] or None,
             **shared.kafka_settings(flags),
         },

@@ -70,12 +70,15 @@ def read_live(job: Job, *, connect: bool) -> beam.PTransform:
         secrets=source.secrets,
         readers=source.readers or 1,
         consumer_group=source.consumer_group,
+        schema_registry=source.schema_registry,
         **arguments,
     )
     if connect:
         from beamsketch.connectors.kafka.cluster import check_topic
 
         check_topic(read._topic)
+        if read._parser.registry is not None:
+            read._parser.registry.check()
     return read._for_command(has_windows=not isinstance(summary.windows, Whole))
 
 

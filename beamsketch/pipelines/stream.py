@@ -27,6 +27,8 @@ def run_stream(job: Job) -> dict[str, int]:
         job = with_time_columns(job, scratch)
     engine = Engine(job, job.source.kind, is_endless=job.source.stop_after_idle is None)
     engine.require_reach([*job.source.path, job.rejects])
+    if job.source.schema_registry is not None:
+        engine.worker_extras.add("registry")
     job = with_layout(job, engine)
     pipeline = engine.pipeline()
     with placing_missing_columns(job):

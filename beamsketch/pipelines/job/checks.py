@@ -13,6 +13,7 @@ from beamsketch.connectors.kafka.options import (
     KafkaTopic,
     checked_group,
     checked_readers,
+    checked_registry,
     checked_start,
 )
 from beamsketch.connectors.sink_urls import is_service
@@ -43,6 +44,12 @@ def _check_source(source: Source) -> None:
     checked_group(source.consumer_group, source.settings)
     if source.readers is not None:
         checked_readers(source.readers)
+    if source.schema_registry is not None:
+        checked_registry(source.schema_registry)
+        if source.kind != "kafka":
+            raise UsageError(
+                "a schema registry is for the messages of a Kafka topic, and the source is not one"
+            )
     if source.kind in ("files", "follow"):
         return
     if source.encoding is not None and source.encoding.lower().replace("-", "") != "utf8":

@@ -60,6 +60,9 @@ class Source(Section):
     consumer_group: str | None = Field(
         default=None, description="A Kafka group to commit the offsets to, for lag monitors."
     )
+    schema_registry: str | None = Field(
+        default=None, description="The URL of a registry, for Avro, Protobuf and JSON Schema messages."
+    )
     settings: KafkaSettings = Field(
         default={}, description="Kafka client settings, such as security.protocol."
     )
