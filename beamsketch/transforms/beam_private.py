@@ -91,7 +91,7 @@ def run_sdk_worker(worker_id: str, provision_endpoint: str) -> None:
     import grpc  # type: ignore[import-untyped]
     from apache_beam.portability.api import beam_provision_api_pb2, beam_provision_api_pb2_grpc
     from apache_beam.runners.worker import sdk_worker_main
-    from google.protobuf import json_format  # type: ignore[import-untyped]
+    from google.protobuf import json_format
 
     with grpc.insecure_channel(provision_endpoint) as channel:
         service = beam_provision_api_pb2_grpc.ProvisionServiceStub(channel)
