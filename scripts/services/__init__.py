@@ -14,6 +14,7 @@ from .loopback import loopback_env
 from .object_stores import S3, CloudStorage
 from .postgres import Postgres
 from .prism import Prism
+from .schema_registry import SchemaRegistry
 from .service import Service, ServiceError
 from .worker import worker_options
 
@@ -25,6 +26,7 @@ __all__ = [
     "Kafka",
     "Postgres",
     "Prism",
+    "SchemaRegistry",
     "Service",
     "ServiceError",
     "loopback_env",

@@ -5,11 +5,22 @@ import json
 import sys
 from pathlib import Path
 
-from . import CloudStorage, FlinkCluster, FlinkJobServer, Kafka, Postgres, Prism, Service, ServiceError
+from . import (
+    CloudStorage,
+    FlinkCluster,
+    FlinkJobServer,
+    Kafka,
+    Postgres,
+    Prism,
+    SchemaRegistry,
+    Service,
+    ServiceError,
+)
 from .cache import cache_folder
 
 KINDS: dict[str, type[Service]] = {
     "kafka": Kafka,
+    "schema-registry": SchemaRegistry,
     "postgres": Postgres,
     "gcs": CloudStorage,
     "prism": Prism,

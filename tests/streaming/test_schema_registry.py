@@ -1,15 +1,24 @@
-"""Messages from Confluent's serializers through a real broker. The registry is a stand-in."""
+"""Messages from Confluent's serializers through a real broker.
+
+The registry is Apicurio's, except where a test needs one that fails, asks for a password or gives GUIDs.
+"""
 
 import json
 
 import pytest
+from confluent_kafka.schema_registry import Schema, SchemaReference
+from confluent_kafka.schema_registry.json_schema import JSONSerializer
+from confluent_kafka.schema_registry.protobuf import ProtobufSerializer
 
 from beamsketch.connectors.kafka.source import ReadKafka
-from tests.connectors.registry.stand_in import Registry, record
+from scripts.services import SchemaRegistry
+from tests.connectors.registry.stand_in import Producers, Registry, record
+from tests.connectors.registry.test_messages import protobuf_types
 from tests.streaming.engines import eventually
 from tests.streaming.test_kafka_feed import Reader
 
 CLICK = record("Click", user="string")
+JSON_SCHEMA = {"$schema": "http://json-schema.org/draft-07/schema#", "title": "Click", "type": "object"}
 
 
 @pytest.fixture
@@ -17,6 +26,35 @@ def registry():
     registry = Registry()
     yield registry
     registry.close()
+
+
+@pytest.fixture(scope="module")
+def apicurio(tmp_path_factory):
+    with SchemaRegistry(tmp_path_factory.mktemp("schema-registry")) as server:
+        yield server
+
+
+def test_three_formats_with_references_from_a_real_registry(command, topic, apicurio):
+    avro, protobuf, plain = (Producers(apicurio.url, name) for name in ("avro", "protobuf", "json"))
+    avro.client.register_schema("geo", Schema(json.dumps(record("a.Geo", city="string")), "AVRO"))
+    geo = [SchemaReference("a.Geo", "geo", 1)]
+    old = avro.avro(record("Click", geo="a.Geo"), geo)
+    new = avro.avro(record("Click", page=["null", "string"], geo="a.Geo"), geo)
+    click, _ = protobuf_types()
+    messages = [
+        old({"geo": {"city": "Oslo"}}),
+        new({"geo": {"city": "Oslo"}, "page": "/"}),
+        protobuf.serializer(ProtobufSerializer, click)(click(n=1, geo={"city": "Lima"})),
+        plain.serializer(JSONSerializer, json.dumps(JSON_SCHEMA))({"geo": {"city": "Pune"}}),
+    ]
+    topic.send(0, [value for value, _ in messages] + [b"\0\0\0\x27\x0f"])
+    job = command(
+        f"run {topic.url} --schema-registry {apicurio.url} --by geo.city --count '*' --window 1000d"
+        " --stop-after-idle 3s --output-format jsonl"
+    ).finish()
+    counts = {row["geo.city"]: row["estimate"] for row in map(json.loads, job.out.splitlines())}
+    assert counts == {"Oslo": 2, "Lima": 1, "Pune": 1}
+    assert "does not know the schema id 9999" in job.err
 
 
 def test_a_registry_that_is_down_holds_the_stream(topic, registry, caplog):

@@ -12,27 +12,16 @@ from confluent_kafka.schema_registry.avro import AvroSerializer
 from confluent_kafka.serialization import MessageField, SerializationContext
 
 
-class Registry:
-    def __init__(self):
-        self.schemas, self.subjects = [], {}
-        self.failure = None
-        """A status and a body with which to answer every request."""
-        self.user_info = None
-        """The `user:password` to insist on."""
-        self.lookups = 0
-        self._server = ThreadingHTTPServer(("127.0.0.1", 0), _Handler)
-        self._server.registry = self
-        self.url = f"http://127.0.0.1:{self._server.server_port}"
-        self.client = SchemaRegistryClient({"url": self.url})
-        threading.Thread(target=self._server.serve_forever, args=(0.01,), daemon=True).start()
+class Producers:
+    """Confluent's serializers, which register their schemas at a URL."""
 
-    def close(self):
-        self._server.shutdown()
-        self._server.server_close()
+    def __init__(self, url, topic="events"):
+        self.url, self._topic = url, topic
+        self.client = SchemaRegistryClient({"url": url})
 
     def serializer(self, kind, schema, *, in_header=False, field=MessageField.VALUE):
         """One of Confluent's serializers, as a function that gives a message's bytes and its headers."""
-        conf = {"subject.name.strategy": lambda context, name: f"events-{field}"}
+        conf = {"subject.name.strategy": lambda context, name: f"{self._topic}-{field}"}
         if in_header:
             conf["schema.id.serializer"] = header_schema_id_serializer
         if kind.__name__ == "ProtobufSerializer":
@@ -42,7 +31,7 @@ class Registry:
 
         def message(value):
             headers = []
-            return serialize(value, SerializationContext("events", field, headers)), headers or None
+            return serialize(value, SerializationContext(self._topic, field, headers)), headers or None
 
         return message
 
@@ -50,6 +39,24 @@ class Registry:
         return self.serializer(
             AvroSerializer, Schema(json.dumps(schema), "AVRO", list(references)), **options
         )
+
+
+class Registry(Producers):
+    def __init__(self):
+        self.schemas, self.subjects = [], {}
+        self.failure = None
+        """A status and a body with which to answer every request."""
+        self.user_info = None
+        """The `user:password` to insist on."""
+        self.lookups = 0
+        self._server = ThreadingHTTPServer(("127.0.0.1", 0), _Handler)
+        self._server.registry = self
+        super().__init__(f"http://127.0.0.1:{self._server.server_port}")
+        threading.Thread(target=self._server.serve_forever, args=(0.01,), daemon=True).start()
+
+    def close(self):
+        self._server.shutdown()
+        self._server.server_close()
 
     def answer(self, path, body):
         match path:
