@@ -60,7 +60,7 @@ def choose(
 ) -> ChosenRows:
     """`columns` holds `size` cells for each name in `spec.needed`.
 
-    Their types are `inferred` if they follow from the cells of this batch, as in JSON.
+    `is_inferred` says that their types follow from the cells of this batch, as in JSON.
     """
     batch = _Batch(columns, size, spec, conventions, is_inferred)
     selection = spec.selection
@@ -116,6 +116,9 @@ class _Batch:
         self._is_inferred = is_inferred
         self._chosen = ChosenRows(size)
         self._source = {name: as_column(column) for name, column in columns.items()}
+        self._rows_to_take: dict[str, I64] = {}
+        """The rows of a source's column are taken when it is next read. One that is not read again, such as
+        the text that a list was cut from, is then never copied for each item."""
         self._derived: dict[int, dict[str, Mixed]] = {}
         """By the number of the derivation: its column, and any lists within it that have been exploded."""
         self._read: dict[str, Mixed] = {}
@@ -129,6 +132,7 @@ class _Batch:
         if self._selection.explode:
             self._explode_within(None)
             self._source = {name: self._from_source(name) for name in self._spec.named}
+            self._rows_to_take = {}
 
     def _explode_within(self, derivation: int | None) -> None:
         """Explodes the lists of the source, or those of one derived column."""
@@ -136,18 +140,20 @@ class _Batch:
             if self._selection.derivation_of(name) == derivation:
                 if derivation is not None:
                     self._note(self._derived[derivation][self._selection.derive[derivation].name].faults())
-                    column = self._mixed(name).to_column()
+                    column = self._column(name)  # A cast is for the items, and so comes later.
+                    self._derived[derivation].pop(name, None)
                 else:
                     column = without(self._from_source(name), self._spec.null_values)
                 items, parents, is_item, faults = explode(column, name)
                 self._note(faults)
                 earlier = self._faults
-                self._take(parents, but=name)
+                self._take(parents)
                 self._is_item = is_item if self._is_item is None else self._is_item & is_item
                 bad = np.flatnonzero(np.isin(parents, list(earlier))).tolist() if earlier else []
                 self._faults = {row: earlier[int(parents[row])] for row in bad}
                 if derivation is None:
                     self._source[name] = items
+                    self._rows_to_take.pop(name, None)
                 else:
                     self._derived[derivation][name] = as_mixed(items, f"column {name!r}", is_inferred=False)
 
@@ -214,7 +220,7 @@ class _Batch:
         times, faults = event_times({name: self._column(name) for name in names}, self._spec)
         for name in names:
             if self._selection.derivation_of(name) is not None:
-                faults |= self._found(name, None).faults()
+                faults |= self._from_derived(name, None).faults()
         return times, faults
 
     def _evaluate(
@@ -224,33 +230,40 @@ class _Batch:
         return evaluate(expression, columns, self._chosen.size, self._conventions, is_condition=is_condition)
 
     def _column(self, name: str) -> Column:
-        """Before the job's missing values and casts."""
+        """A column of the source or a derived one, before the job's missing values and casts apply."""
         if self._selection.derivation_of(name) is None:
             return self._from_source(name)
-        return self._found(name, None).to_column()
+        return self._from_derived(name, None).to_column()
 
     def _mixed(self, name: str, before: int | None = None, *, for_sql: bool = False) -> Mixed:
-        """After the job's missing values and casts. A cast is for the last column of its name."""
+        """A column with the job's missing values and its cast applied.
+
+        Where a derived column hides one of the source, the cast is for the derived one.
+        """
         subject, spec = f"column {name!r}", self._spec
         derivation = self._selection.derivation_of(name, before)
         is_cast = name in spec.types and derivation == self._selection.derivation_of(name)
         if derivation is not None:
-            found = self._found(name, before)
+            found = self._from_derived(name, before)
             if not is_cast:
                 return found
-            column, faults = cast_column(found.to_column(), name, spec)
+            column, faults = self._cast(found.to_column(), name)
             return as_mixed(column, subject, is_inferred=False).failing(faults | found.faults())
         if for_sql and name in self._read:
             return self._read[name]
         column, faults = without(self._from_source(name), spec.null_values), {}
         if is_cast:
-            column, faults = cast_column(column, name, spec)
+            column, faults = self._cast(column, name)
         found = as_mixed(column, subject, is_inferred=self._is_inferred and not is_cast).failing(faults)
         if for_sql:
             found = self._read[name] = found.map(cell_by_cell)
         return found
 
-    def _found(self, name: str, before: int | None) -> Mixed:
+    def _cast(self, column: Column, name: str) -> tuple[Column, Faults]:
+        column, faults = cast_column(column, name, self._spec)
+        return column, {row: f"column {name!r}: {reason}" for row, reason in faults.items()}
+
+    def _from_derived(self, name: str, before: int | None) -> Mixed:
         """A derived column, or a field of one."""
         derivation = self._selection.derivation_of(name, before)
         assert derivation is not None
@@ -265,6 +278,8 @@ class _Batch:
 
     def _from_source(self, name: str) -> Column:
         holder = max((each for each in self._source if is_within(name, each)), key=len)
+        if holder in self._rows_to_take:
+            self._source[holder] = take(self._source[holder], self._rows_to_take.pop(holder))
         column = self._source[holder]
         if holder == name:
             return column
@@ -299,10 +314,10 @@ class _Batch:
         if not keep.all():
             self._take(np.flatnonzero(keep))
 
-    def _take(self, rows: I64, but: str | None = None) -> None:
-        """The source's column `but` is about to be replaced."""
-        chosen = self._chosen
-        self._source = {n: c if n == but else take(c, rows) for n, c in self._source.items()}
+    def _take(self, rows: I64) -> None:
+        """Goes on with those rows, which may repeat."""
+        chosen, earlier = self._chosen, self._rows_to_take
+        self._rows_to_take = {name: earlier[name][rows] if name in earlier else rows for name in self._source}
         self._derived = {
             at: {name: column.take(rows) for name, column in columns.items()}
             for at, columns in self._derived.items()

@@ -142,7 +142,8 @@ def as_numbers(part: Part, subject: str, conventions: Conventions) -> Mixed:
     if is_text(kind):
         return read_text_numbers(decoded(cells), conventions.decimal_mark, subject)
     if pa.types.is_binary(kind) or pa.types.is_large_binary(kind):  # Older writers do not mark text as such.
-        return read_text_numbers(cells.cast(pa.large_binary()).view(pa.large_string()), ".", subject)
+        texts = cells.cast(pa.large_binary()).view(pa.large_string())
+        return read_text_numbers(texts, conventions.decimal_mark, subject)
     return _refused(part, subject, "is not a number")
 
 

@@ -258,6 +258,44 @@ def test_explodes_a_derived_list_and_rejects_what_is_no_list():
     assert found.faults == [(1, "column 'v': 2 is not a list")]
 
 
+def test_a_list_may_be_derived_under_the_name_of_the_text_that_it_is_cut_from():
+    texts = [",".join(map(str, range(size))) for size in range(1, 60)]
+    derive = {"n": "length(v)", "v": "string_split(v, ',')"}
+    found = chosen({"v": pa.array(texts)}, ["v", "n"], derive=derive, explode="v", where="v > 3")
+    assert list(zip(cells(found.columns["v"]), cells(found.columns["n"]), strict=True)) == [
+        (item, len(text)) for text in texts for item in text.split(",") if int(item) > 3
+    ]
+
+
+def test_the_cast_of_a_derived_list_is_for_its_items():
+    metric = MetricInput(("id",), "numbers")
+    given = {"derive": {"id": "string_split(v, ',')"}, "explode": "id", "types": {"id": "int"}}
+    found = chosen({"v": ["1,02", "3.5"]}, inputs=(metric,), **given)
+    assert (cells(found.measures[metric].to_column()), found.filtered) == ([1, 2], 0)
+    assert [row for row, _ in found.faults] == [1]
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        {"where": "v > 0"},
+        {"inputs": (MetricInput(("v",), "numbers"),)},
+        {"derive": {"v": "v"}, "where": "v > 0"},
+    ],
+)
+def test_a_cast_that_fails_names_its_column(given):
+    ((row, reason),) = chosen({"v": ["1", "pear"]}, types={"v": "int"}, **given).faults
+    assert (row, reason.partition(";")[0]) == (1, "column 'v': 'pear' is not a number")
+
+
+@pytest.mark.parametrize("kind", [pa.string(), pa.binary()])
+@pytest.mark.parametrize(("mark", "expected"), [(",", [Decimal("1.2")]), (".", [1200]), (None, [])])
+def test_the_decimal_mark_holds_for_text_that_is_stored_as_bytes(kind, mark, expected):
+    metric = MetricInput(("v",), "numbers")
+    found = chosen({"v": pa.array(["1,200"], kind)}, inputs=(metric,), decimal_mark=mark)
+    assert (cells(found.measures[metric].to_column()), len(found.faults)) == (expected, 1 - len(expected))
+
+
 def test_a_range_of_time_includes_its_start_and_not_its_end():
     times = [
         "2024-02-29 23:59:59",
