@@ -16,7 +16,7 @@ from beamsketch._engine.labels import (
     label_values,
     sort_by_label,
 )
-from beamsketch._engine.windows import Given, Periodic, Sessions, Windows, merges
+from beamsketch._engine.windows import Given, Periodic, Sessions, Whole, Windows, merges
 from beamsketch._kernels.jit import I64, U64, MutI64, kernel, u64
 from beamsketch._values.column import Entries, Values
 from beamsketch._values.convert import to_values
@@ -115,7 +115,8 @@ def group_rows(
     if isinstance(windows, Sessions):
         assert times is not None
         ends = times + windows.gap
-    if times is None or ends is None:
+    # Without windows no group may keep a time, since shards and rankings tell groups apart by it.
+    if times is None or ends is None or isinstance(windows, Whole):
         times = ends = zeros(size)
     return _group_spans(keys, times, ends, windows)
 

@@ -2,6 +2,7 @@ import base64
 import json
 import random
 import shutil
+from collections import Counter
 from pathlib import Path
 
 import datasketches
@@ -9,6 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from beamsketch._engine import partials, shards
 from tests import exact
 from tests.exact import ALL_FOUR
 from tests.running import read_jsonl, write_jsonl
@@ -193,3 +195,18 @@ def test_a_rollup_of_no_rows_has_the_answer_of_a_direct_run(cli):
     assert cli(f"{line} --window 1mo --by v --save-sketches s.parquet").status == 0
     rolled = cli.rows("rollup s.parquet")
     assert (len(rolled), rolled) == (2, cli.rows(line))
+
+
+@pytest.mark.parametrize("limit", [None, 3])
+def test_merging_the_windows_away_leaves_each_key_once(cli, save, monkeypatch, limit):
+    """Each key first occurs in another window in each file, and there are several shards."""
+    monkeypatch.setattr(shards, "LEAST_SHARED_BYTES", 1)
+    monkeypatch.setattr(partials, "LEAST_HELD_BYTES", 0)  # So that no worker merges both files.
+    chance = random.Random(0)
+    rows = [{"at": 1_700_000_000 + 600 * row, "key": chance.randrange(40)} for row in range(400)]
+    for name, part in (("a", rows[:200]), ("b", rows[200:])):
+        save(name, "--time at --window 1h --by key --count '*'", part)
+    totals = sorted(Counter(row["key"] for row in rows).items())
+    expected = sorted(totals, key=lambda pair: -pair[1])[:limit] if limit else totals
+    found = cli.rows("rollup a.parquet b.parquet --by key" + f" --limit {limit}" * bool(limit))
+    assert [(row["key"], row["estimate"]) for row in found] == expected
