@@ -24,7 +24,7 @@ PARTS = (
     "other_systems",
     "sampling",
 )
-ON_REQUEST = ("streaming",)
+ON_REQUEST = ("streaming", "stream_readers")
 
 os.environ.update(POLARS_MAX_THREADS="1", OPENBLAS_NUM_THREADS="1")
 logging.disable(logging.WARNING)

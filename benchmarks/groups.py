@@ -227,7 +227,7 @@ def flights(folder: Path) -> list[object]:
         origins AS (SELECT hour, tailnum, origin, count(*) AS n FROM flights GROUP BY ALL)
         SELECT hour, tailnum, 'distinct', NULL, count(*), NULL FROM dests GROUP BY ALL
         UNION ALL SELECT hour, tailnum, 'f2', NULL, sum(n * n), NULL FROM dests GROUP BY ALL
-        UNION ALL (SELECT hour, tailnum, 'top', dest, n, NULL FROM dests
+        UNION ALL (SELECT hour, tailnum, 'top', dest, n, 'yes' FROM dests
             QUALIFY row_number() OVER (PARTITION BY hour, tailnum ORDER BY n DESC, dest) <= 3)
         UNION ALL (SELECT hour, tailnum, 'majority', origin, n,
             if(2 * n > sum(n) OVER (PARTITION BY hour, tailnum), 'yes', 'no') FROM origins
