@@ -9,7 +9,7 @@ from beamsketch._engine.metrics import Metric, parameters_of
 from beamsketch._engine.windows import Windows
 from beamsketch._errors import UsageError
 from beamsketch._rows.selection import MetricInput, Selection
-from beamsketch._rows.spec import RowSpec, check_types, mark_named, time_columns
+from beamsketch._rows.spec import RowSpec, check_types, parse_decimal_mark, time_columns
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class Summary:
             deletions_advice="" if refuser is None else deletions_advice(refuser),
             types=dict(types),
             null_values=tuple(null_values),
-            decimal_mark=mark_named(decimal_mark),
+            decimal_mark=parse_decimal_mark(decimal_mark),
             selection=self.selection,
             inputs=tuple(each for each in inputs if each != MetricInput(each.columns)),
         )

@@ -27,7 +27,7 @@ from beamsketch._rows.cells import (
 )
 from beamsketch._rows.numbers import NotANumber, NotWhole, as_int64, read_number, read_whole
 from beamsketch._rows.rows import Column
-from beamsketch._rows.times import MISSING, read_times
+from beamsketch._rows.times import MISSING_TIME, read_times
 
 _BOOLEANS = {
     "true": True,
@@ -49,7 +49,7 @@ def cast_to_time(column: Column, time_format: str | None, timezone: str) -> tupl
     present[list(faults)] = False
     buffers = [np.packbits(present, bitorder="little"), np.ascontiguousarray(times)]
     instants = pa.Array.from_buffers(pa.timestamp("us", "UTC"), len(times), list(map(pa.py_buffer, buffers)))
-    return instants, {row: reason for row, reason in faults.items() if reason != MISSING}
+    return instants, {row: reason for row, reason in faults.items() if reason != MISSING_TIME}
 
 
 def cast(column: Column, type_name: str, mark: str | None, name: str = "COLUMN") -> tuple[Column, Faults]:

@@ -119,11 +119,10 @@ def take(column: Column, rows: NDArray[np.int64]) -> Column:
 
 
 def bits(truths: pa.Array) -> NDArray[np.bool_]:
-    """An array of truth values that has no null."""
+    """A boolean array without nulls, as a NumPy mask. Arrow's own conversion imports pandas."""
     packed = np.frombuffer(truths.buffers()[1] or b"", np.uint8)
-    return np.unpackbits(packed, count=truths.offset + len(truths), bitorder="little")[truths.offset :].view(
-        bool
-    )
+    unpacked = np.unpackbits(packed, count=truths.offset + len(truths), bitorder="little")
+    return unpacked[truths.offset :].view(np.bool_)
 
 
 def read_distinct(column: Column, read: Callable[[Any], Any]) -> tuple[list[Any], NDArray[np.intp], Faults]:

@@ -18,7 +18,7 @@ from beamsketch._rows.evaluation import evaluate, is_true
 from beamsketch._rows.expressions import Expression
 from beamsketch._rows.lists import explode, field_of, fields_in
 from beamsketch._rows.mixed import Mixed, Part
-from beamsketch._rows.nulls import without
+from beamsketch._rows.nulls import markers_to_null
 from beamsketch._rows.prepare import cast_column, event_times
 from beamsketch._rows.readings import Conventions, as_mixed, as_numbers, as_ordered, cell_by_cell
 from beamsketch._rows.rows import Column
@@ -143,7 +143,7 @@ class _Batch:
                     column = self._column(name)  # A cast is for the items, and so comes later.
                     self._derived[derivation].pop(name, None)
                 else:
-                    column = without(self._from_source(name), self._spec.null_values)
+                    column = markers_to_null(self._from_source(name), self._spec.null_values)
                 items, parents, is_item, faults = explode(column, name)
                 self._note(faults)
                 earlier = self._faults
@@ -251,7 +251,7 @@ class _Batch:
             return as_mixed(column, subject, is_inferred=False).failing(faults | found.faults())
         if for_sql and name in self._read:
             return self._read[name]
-        column, faults = without(self._from_source(name), spec.null_values), {}
+        column, faults = markers_to_null(self._from_source(name), spec.null_values), {}
         if is_cast:
             column, faults = self._cast(column, name)
         found = as_mixed(column, subject, is_inferred=self._is_inferred and not is_cast).failing(faults)

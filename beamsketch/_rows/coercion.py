@@ -158,7 +158,7 @@ class _Coercion:
     def _alike(
         self, operands: list[_Operand], *, is_ordering: bool = False, otherwise: str | None = None
     ) -> list[_Operand]:
-        """With text read as whatever the other operands are. Where all are text, it is read `otherwise`."""
+        """Reads each text operand as the sort of the other operands, or as `otherwise` if all are text."""
         sorts = {operand.sort for operand in operands}
         literals = [operand.node.text for operand in operands if operand.sort == "literal"]
         wanted: str | None = next((sort for sort in ("time", "number", "truth") if sort in sorts), None)

@@ -60,11 +60,6 @@ class EncodedRows:
             {where: mask[rows] for where, mask in self.masks.items()},
         )
 
-    def values_for(self, columns: tuple[str, ...]) -> Values:
-        return (
-            self.columns[columns[0]] if len(columns) == 1 else Values.zip([self.columns[c] for c in columns])
-        )
-
     def values_of(self, metric: MetricInput) -> Values:
         """A value for each row. It is missing in the rows that the metric's `where` leaves out."""
         values = self.unfiltered(metric)
@@ -74,7 +69,10 @@ class EncodedRows:
         """A value for each row, which means nothing where the metric's `where` is not met."""
         if metric.reads == "rows":
             return to_values(np.zeros(self.size, np.int64))
-        return self.values_for(metric.columns) if metric.reads == "values" else self.measures[metric]
+        if metric.reads != "values":
+            return self.measures[metric]
+        columns = [self.columns[name] for name in metric.columns]
+        return columns[0] if len(columns) == 1 else Values.zip(columns)
 
 
 def _encoded(name: str, column: Column | Mixed) -> Values:

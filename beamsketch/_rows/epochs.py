@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beamsketch._rows.cells import BadCell, shown
-from beamsketch._rows.zones import FIRST, LAST, SECOND, place
+from beamsketch._rows.zones import FIRST, LAST, SECOND, to_utc
 
 UNITS = {"epoch_s": 1, "epoch_ms": 10**3, "epoch_us": 10**6, "epoch_ns": 10**9}
 """Ticks in a second, by `--time-format`."""
@@ -32,7 +32,7 @@ def read_epoch(number: int | float | Decimal, unit: int | None, zone: tzinfo) ->
         unit = _unit_of(number)
         if (spelled := _date_in_digits(number)) is not None:
             if unit is None:
-                return place(spelled, zone)
+                return to_utc(spelled, zone)
             name = next(name for name, ticks in UNITS.items() if ticks == unit)
             raise BadCell(
                 f"{shown(number)} could be a count since 1970 or the digits of a date; add --time-format "
@@ -54,7 +54,7 @@ def read_spreadsheet_days(number: int | float | Decimal, zone: tzinfo) -> int:
     """Spreadsheets count wall-clock days, hold milliseconds at best, and disagree before March 1900."""
     if not 61 <= number < 2_958_465:
         raise BadCell(f"{shown(number)} is not a spreadsheet's date from March 1900 on")
-    return place(datetime(1899, 12, 30) + timedelta(milliseconds=round(number * 86_400_000)), zone)
+    return to_utc(datetime(1899, 12, 30) + timedelta(milliseconds=round(number * 86_400_000)), zone)
 
 
 def read_epochs(numbers: NDArray[np.int64 | np.float64], unit: int | None) -> NDArray[np.int64] | None:

@@ -258,7 +258,7 @@ class _Statement:
 
 
 def _guarded(node: Node) -> Node:
-    """With each AND and OR failing only if its other operands leave the answer open.
+    """Rewrites each AND and OR so that a failed operand counts only if the others leave the answer open.
 
     DuckDB itself may or may not skip an operand, as its timing of earlier rows suggests.
     """

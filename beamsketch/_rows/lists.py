@@ -55,10 +55,10 @@ def explode(column: Column, name: str) -> Exploded:
 def _no_list(name: str, cell: object) -> str:
     if isinstance(cell, InsideList):
         return cell.reason
-    advice = f"; to cut text into one, add --derive \"{name}=string_split({name}, ',')\"" * isinstance(
-        cell, str
-    )
-    return f"column {name!r}: {shown(cell)} is not a list{advice}"
+    problem = f"column {name!r}: {shown(cell)} is not a list"
+    if isinstance(cell, str):
+        return f"{problem}; to cut text into one, add --derive \"{name}=string_split({name}, ',')\""
+    return problem
 
 
 def holds_lists(kind: pa.DataType) -> bool:

@@ -19,7 +19,7 @@ from beamsketch._rows.cells import Faults, bits, python_cells
 from beamsketch._rows.rows import Column
 from beamsketch._rows.zones import DAY
 
-DECIMAL_DIGITS = 38
+SQL_DECIMAL_DIGITS = 38
 """The most that DuckDB's decimals hold."""
 
 _INTERVAL = np.dtype([("months", "i4"), ("days", "i4"), ("nanos", "i8")])
@@ -37,7 +37,7 @@ class Part:
     """Set if these rows have no value, because reading or computing it failed. Gives each cell's reason."""
 
     def within(self, rows: I64 | None) -> "Part":
-        """This part of a column that holds only those `rows` of a longer one, as a part of the longer one."""
+        """Renumbers the part's rows, where its column is the selection `rows` of a longer column."""
         return self if rows is None else replace(self, rows=rows if self.rows is None else rows[self.rows])
 
     def take(self, positions: I64) -> "Part":
@@ -45,7 +45,7 @@ class Part:
         return replace(self, cells=self.cells.take(positions), rows=rows)
 
 
-def failed(faults: Faults) -> Part:
+def failed_part(faults: Faults) -> Part:
     reasons = list(faults.values())
     return Part(
         pa.array(np.arange(len(reasons))),
@@ -98,7 +98,7 @@ class Mixed:
         )
 
     def map(self, read: Callable[[Part], "Mixed"]) -> "Mixed":
-        """With what `read` makes of each part that has not failed."""
+        """Applies `read` to each part that has not failed, and joins the results."""
         parts: list[Part] = []
         for part in self.parts:
             found = (part,) if part.explain else read(replace(part, rows=None)).parts
@@ -106,11 +106,11 @@ class Mixed:
         return Mixed.of(parts)
 
     def failing(self, faults: Faults) -> "Mixed":
-        """With those rows failed."""
+        """The same column, except that the rows in `faults` have failed for those reasons."""
         if not faults:
             return self
         good = np.delete(np.arange(len(self)), list(faults))
-        return Mixed.of([*(part.within(good) for part in self.take(good).parts), failed(faults)])
+        return Mixed.of([*(part.within(good) for part in self.take(good).parts), failed_part(faults)])
 
     def has_failed(self) -> NDArray[np.bool_]:
         found = np.zeros(len(self), np.bool_)
@@ -200,5 +200,5 @@ def _common_type(kinds: set[pa.DataType]) -> pa.DataType | None:
     if not others:
         return pa.int64()
     if all(map(pa.types.is_decimal, others)):
-        return pa.decimal128(DECIMAL_DIGITS, max(kind.scale for kind in others))
+        return pa.decimal128(SQL_DECIMAL_DIGITS, max(kind.scale for kind in others))
     return pa.float64() if all(map(pa.types.is_floating, others)) else None

@@ -13,7 +13,7 @@ from beamsketch._rows.rows import Column
 _NUMBER = re.compile(r"-?(0|[1-9]\d{0,18})(\.\d+)?", re.ASCII)
 
 
-def without(column: Column, null_values: Sequence[str]) -> Column:
+def markers_to_null(column: Column, null_values: Sequence[str]) -> Column:
     """The column with null for each of `null_values`.
 
     A marker such as -999 matches the number too, so that it means the same in CSV, JSON and Parquet.

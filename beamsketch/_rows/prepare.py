@@ -7,10 +7,10 @@ import pyarrow as pa
 
 from beamsketch._kernels.jit import I64
 from beamsketch._rows.casts import cast, cast_to_time
-from beamsketch._rows.cells import Faults, as_column, from_cells, select, value_type
+from beamsketch._rows.cells import Faults, as_column, bits, from_cells, select, value_type
 from beamsketch._rows.date_and_time import join_date_and_time
 from beamsketch._rows.dates import ORDERS
-from beamsketch._rows.nulls import without
+from beamsketch._rows.nulls import markers_to_null
 from beamsketch._rows.records import InsideList
 from beamsketch._rows.rows import Column, Rows
 from beamsketch._rows.spec import RowSpec
@@ -94,7 +94,7 @@ def _with_time_of_day(dates: Column, columns: Mapping[str, Column], spec: RowSpe
 
 def _without_markers(column: Column, name: str, spec: RowSpec) -> Column:
     """The markers of missing values are the source's. What an expression gives is taken as it is."""
-    return without(column, spec.null_values) if spec.selection.derivation_of(name) is None else column
+    return markers_to_null(column, spec.null_values) if spec.selection.derivation_of(name) is None else column
 
 
 def cast_column(column: Column, name: str, spec: RowSpec) -> tuple[Column, Faults]:
@@ -122,5 +122,5 @@ def _single_values(column: Column) -> tuple[Column, Faults]:
     kind = value_type(column.type)
     if not pa.types.is_nested(getattr(kind, "storage_type", kind)):
         return column, {}
-    present = np.flatnonzero(column.is_valid().to_numpy(zero_copy_only=False))
+    present = np.flatnonzero(bits(column.is_valid()))
     return pa.nulls(len(column)), dict.fromkeys(present.tolist(), NESTED)

@@ -11,9 +11,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from beamsketch._rows.casts import cast_to_time
-from beamsketch._rows.cells import Faults, decoded, is_text, python_cells, shown, value_type
+from beamsketch._rows.cells import Faults, bits, decoded, is_text, python_cells, shown, value_type
 from beamsketch._rows.dates import ORDERS
-from beamsketch._rows.mixed import Mixed, Part, failed, uniform
+from beamsketch._rows.mixed import Mixed, Part, failed_part, uniform
 from beamsketch._rows.prepare import NESTED
 from beamsketch._rows.records import InsideList
 from beamsketch._rows.rows import Column
@@ -34,7 +34,7 @@ class Conventions:
     decimal_mark: str | None = None
     time: str | None = None
     time_format: str | None = None
-    """Of the column `time`. An order of day and month holds for the others too."""
+    """Describes the column `time`. If it is `day_first` or `month_first`, it holds for every column."""
     texts: frozenset[str] = frozenset()
     """The columns that are declared to be text."""
 
@@ -64,7 +64,7 @@ def as_mixed(column: Column, subject: str, *, is_inferred: bool) -> Mixed:
     for rows in rows_by_kind(cells).values():
         alike = [cells[row] for row in rows]
         if isinstance(alike[0], InsideList):
-            found = Mixed.of([failed({at: cell.reason for at, cell in enumerate(alike)})])
+            found = Mixed.of([failed_part({at: cell.reason for at, cell in enumerate(alike)})])
         elif isinstance(alike[0], Decimal) or (type(alike[0]) is int and not -(2**63) <= alike[0] < 2**63):
             found = read_text_numbers(pa.array([str(Decimal(cell)) for cell in alike]), ".", subject)
         else:
@@ -74,7 +74,7 @@ def as_mixed(column: Column, subject: str, *, is_inferred: bool) -> Mixed:
 
 
 def _python_parts(cells: list[Any], subject: str) -> Mixed:
-    """Of cells of one class. Lists may still differ, in the types of their items."""
+    """The parts for cells of one Python class. Lists need one part for each type of item."""
     if (array := typed_array(cells)) is not None:
         return uniform(array, is_inferred=True)
     faults: Faults = {}
@@ -88,13 +88,14 @@ def _python_parts(cells: list[Any], subject: str) -> Mixed:
         Part(pa.concat_arrays(list(rows.values())), np.fromiter(rows, np.int64), is_inferred=True)
         for rows in by_type.values()
     )
-    return Mixed.of([*parts, failed(faults)])
+    return Mixed.of([*parts, failed_part(faults)])
 
 
 def without_nan(part: Part) -> Mixed:
     """NaN is a missing value everywhere in a job. SQL would take it for the greatest number."""
     cells = part.cells
-    if pa.types.is_floating(cells.type):
+    if pa.types.is_floating(value_type(cells.type)):
+        cells = decoded(cells)
         cells = cells.cast(pa.float32()) if cells.type == pa.float16() else cells
         if (is_nan := pc.is_nan(cells)).true_count:
             cells = pc.if_else(is_nan, None, cells)
@@ -102,7 +103,7 @@ def without_nan(part: Part) -> Mixed:
 
 
 def cell_by_cell(part: Part) -> Mixed:
-    """With a type that was inferred from a whole batch replaced by that of each cell.
+    """Gives each cell the type that it would have alone, where one type was inferred from the whole batch.
 
     A reader of JSON makes floats of 7 and 7.5 together, and gives a null the type of its neighbours.
     """
@@ -111,7 +112,7 @@ def cell_by_cell(part: Part) -> Mixed:
     (part,) = without_nan(part).parts
     cells = part.cells
     if cells.null_count:
-        is_null = cells.is_null().to_numpy(zero_copy_only=False)
+        is_null = bits(cells.is_null())
         nulls = Part(pa.nulls(cells.null_count), np.flatnonzero(is_null), is_inferred=True)
         present = np.flatnonzero(~is_null)
         others = cell_by_cell(replace(part, cells=cells.drop_null())).parts if len(present) else ()
@@ -127,7 +128,7 @@ def cell_by_cell(part: Part) -> Mixed:
 
 
 def as_numbers(part: Part, subject: str, conventions: Conventions) -> Mixed:
-    """True counts as 1. A cell that is no number fails."""
+    """Reads the cells as numbers. True counts as 1, and a cell that is no number fails."""
     cells, kind = part.cells, value_type(part.cells.type)
     if cells.null_count == len(cells):
         return uniform(pa.nulls(len(cells), pa.int64()), is_inferred=True)
@@ -173,23 +174,23 @@ def as_ordered(part: Part, column: str, conventions: Conventions) -> Mixed:
 
 
 def _times_or_texts(texts: pa.Array, time_format: str | None, timezone: str) -> list[Part]:
-    rows = np.flatnonzero(pc.match_substring_regex(texts, _MAY_BE_TIME).to_numpy(zero_copy_only=False))
+    rows = np.flatnonzero(bits(pc.match_substring_regex(texts, _MAY_BE_TIME)))
     if not len(rows):
         return [Part(texts)]
     times: pa.Array = cast_to_time(texts.take(rows), time_format, timezone)[0]
-    read = Part(times, rows).take(np.flatnonzero(times.is_valid().to_numpy(zero_copy_only=False)))
+    read = Part(times, rows).take(np.flatnonzero(bits(times.is_valid())))
     assert read.rows is not None
     return [read, Part(texts).take(np.delete(np.arange(len(texts)), read.rows))]
 
 
 def _refused(part: Part, subject: str, problem: str) -> Mixed:
-    """With every cell but the missing ones failed."""
+    """Fails every cell that is not missing, with `problem` as the reason."""
 
     def explain(cells: pa.Array) -> list[str]:
         if pa.types.is_nested(cells.type):
             return [f"{subject}: {NESTED}"] * len(cells)
         return [f"{subject}: {shown(cell)} {problem}" for cell in python_cells(cells)]
 
-    is_null = part.cells.is_null().to_numpy(zero_copy_only=False)
+    is_null = bits(part.cells.is_null())
     nulls = Part(pa.nulls(part.cells.null_count, pa.int64()), np.flatnonzero(is_null))
     return Mixed.of([nulls, replace(part, explain=explain).take(np.flatnonzero(~is_null))])

@@ -84,7 +84,7 @@ class Selection:
         return next((at for at, each in reversed(earlier) if is_within(name, each.name)), None)
 
     def derivations_for(self, names: Iterable[str], before: int | None = None) -> set[int]:
-        """The numbers of those that the columns depend on."""
+        """The numbers of the derivations that these columns depend on, directly or through others."""
         direct = {at for name in names if (at := self.derivation_of(name, before)) is not None}
         found = set(direct)
         for at in range(max(direct, default=-1), -1, -1):
@@ -98,7 +98,7 @@ class Selection:
     ) -> Iterator[tuple[str, Expression | None]]:
         """What the source must have for those columns and `filters`, and for the selection itself.
 
-        Each name comes with the expression that has it.
+        Each name comes with the expression that uses it, or with None if the job names it directly.
         """
         yield from ((name, None) for name in (*names, *self.explode) if self.derivation_of(name) is None)
         steps = [*(each.expression for each in self.derive), *filter(None, [self.where]), *filters]

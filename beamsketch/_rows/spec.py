@@ -29,7 +29,7 @@ class RowSpec:
     refuses_deletions: str | None = None
     """The name of a metric that cannot take a negative weight, if the job has one."""
     deletions_advice: str = ""
-    """What to do about a negative weight that it refuses."""
+    """What the message advises when that metric refuses a negative weight."""
     types: Mapping[str, str] = field(default_factory=dict)
     """Column name to one of `TYPE_NAMES`."""
     null_values: tuple[str, ...] = ()
@@ -43,7 +43,7 @@ class RowSpec:
 
     selection: Selection = field(default_factory=Selection)
     inputs: tuple[MetricInput, ...] = ()
-    """Of the metrics that take more than some of the `values` from every row."""
+    """The inputs of the metrics that have a `where`, or that read numbers, an order or whole rows."""
 
     time_from: "RowSpec | None" = None
     """For a live source whose watermark follows a derived `time`: how to compute that from the `values`."""
@@ -139,7 +139,7 @@ def time_columns(time: str | Sequence[str] | None) -> tuple[str | None, str | No
     raise UsageError(f"the time is in one column, or in two as in --time date,time, not in {time!r}")
 
 
-def mark_named(name: str | None) -> str | None:
+def parse_decimal_mark(name: str | None) -> str | None:
     """`RowSpec.decimal_mark`, from one of `DECIMAL_MARKS`."""
     if name is not None and name not in DECIMAL_MARKS:
         raise UsageError(f"there is no decimal mark {name!r}. {suggest(str(name), DECIMAL_MARKS)}")

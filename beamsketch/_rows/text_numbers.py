@@ -15,12 +15,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from beamsketch._kernels.jit import I64, U8, MutU8, MutU64, kernel, u64
-from beamsketch._rows.cells import BadCell, as_argument, python_cells, shown
-from beamsketch._rows.mixed import DECIMAL_DIGITS, Mixed, Part
+from beamsketch._rows.cells import BadCell, as_argument, bits, python_cells, shown
+from beamsketch._rows.mixed import SQL_DECIMAL_DIGITS, Mixed, Part
 from beamsketch._rows.numbers import NotANumber, read_number
+from beamsketch._values.arrow import offsets_and_data
 
 _PLACES = (0, 4, 9, 18, 28)
-"""A cell's class is an index into these, or one of the following."""
+"""The scales that a decimal can get. A cell's class is an index into these, or one of the four below."""
 _INTEGER, _FLOAT, _UNUSUAL, _NO_NUMBER = range(len(_PLACES), len(_PLACES) + 4)
 _ZERO, _NINE, _PLUS, _MINUS, _LOWER_A, _LOWER_E, _LOWER_Z = b"09+-aez"
 _LOWER_CASE = 0x20
@@ -45,21 +46,16 @@ def _read_plain(
 ) -> tuple[list[Part], I64]:
     """The parts, and the rows that are in none of them because their spelling is unusual."""
     size = len(texts)
-    _, offsets_buffer, data = texts.buffers()
-    width = 8 if pa.types.is_large_string(texts.type) else 4
-    offsets = np.frombuffer(offsets_buffer, f"i{width}", size + 1, texts.offset * width)
-    offsets, characters = np.require(offsets, np.int64, ["A"]), np.frombuffer(data or b"", np.uint8)
-    if offsets[0] < 0 or offsets[-1] > len(characters) or np.any(offsets[1:] < offsets[:-1]):
-        raise ValueError("the Arrow array is damaged: its offsets are out of order or outside its data")
+    offsets, characters = offsets_and_data(texts)
     classes, words = np.empty(size, np.uint8), np.zeros(2 * size, np.uint64)
-    _parse(characters, offsets, ord(point), classes, words)
+    _parse(characters, offsets.astype(np.int64, copy=False), ord(point), classes, words)
     if is_respelt:  # Infinity, or a very long number.
         classes[classes == _UNUSUAL] = _FLOAT
     validity = None
     if texts.null_count:
         present = texts.is_valid()
         validity = present.buffers()[1] if not present.offset else pa.concat_arrays([present]).buffers()[1]
-        classes[~present.to_numpy(zero_copy_only=False)] = _INTEGER
+        classes[~bits(present)] = _INTEGER
     parts, unusual = [], np.empty(0, np.int64)
     least, most = int(classes.min(initial=_INTEGER)), int(classes.max(initial=_INTEGER))
     for each in range(least, most + 1):
@@ -68,7 +64,7 @@ def _read_plain(
             low = pa.py_buffer(np.ascontiguousarray(words[::2]))
             part = Part(pa.Array.from_buffers(pa.int64(), size, [validity, low]), is_inferred=True)
         elif each < len(_PLACES):
-            kind = pa.decimal128(DECIMAL_DIGITS, _PLACES[each])
+            kind = pa.decimal128(SQL_DECIMAL_DIGITS, _PLACES[each])
             part = Part(pa.Array.from_buffers(kind, size, [None, pa.py_buffer(words)]), is_inferred=True)
         else:
             part = Part(texts, explain=partial(_reasons, mark=mark, subject=subject))
@@ -90,7 +86,7 @@ def _floats(unread: Part, point: str, may_be_infinite: bool) -> list[Part]:
 
 
 def _plain(cell: object, mark: str | None) -> str | None:
-    """The cell as the kernel reads it. NaN is a missing value."""
+    """The cell, respelt in the plain form that the kernel reads. NaN is a missing value."""
     try:
         number = _exact(cell, mark)
     except BadCell:
@@ -170,7 +166,7 @@ def _parse(data: U8, offsets: I64, point: int, classes: MutU8, words: MutU64) ->
         while chosen < len(_PLACES) - 1 and _PLACES[chosen] < -exponent:
             chosen += 1
         zeros = _PLACES[chosen] + exponent
-        if zeros < 0 or through_last - before_first + zeros > DECIMAL_DIGITS:
+        if zeros < 0 or through_last - before_first + zeros > SQL_DECIMAL_DIGITS:
             classes[row] = _FLOAT
             continue
         low = high = u64(0)

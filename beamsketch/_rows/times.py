@@ -19,6 +19,7 @@ from beamsketch._errors import UsageError, suggest
 from beamsketch._rows.cells import (
     BadCell,
     Faults,
+    bits,
     decoded,
     from_cells,
     is_missing,
@@ -31,7 +32,7 @@ from beamsketch._rows.dates import ONLY_TIME_OF_DAY, ORDERS, read_date
 from beamsketch._rows.epochs import UNITS, common_unit, read_epoch, read_epochs, read_spreadsheet_days
 from beamsketch._rows.numbers import as_int64
 from beamsketch._rows.rows import Column
-from beamsketch._rows.zones import DAY, FIRST, LAST, SECOND, find_zone, place, place_all
+from beamsketch._rows.zones import DAY, FIRST, LAST, SECOND, all_to_utc, find_zone, to_utc
 
 _LEAST_ROWS_FOR_KERNEL = 500
 _SPREADSHEET = "excel"
@@ -42,7 +43,7 @@ SMALL_ARE_SECONDS = "as_in_beam"
 As with no format, but a small number is seconds, as Beam's timestamps are.
 """
 _SMALL = 10**7
-MISSING = "the time is missing"
+MISSING_TIME = "the time is missing"
 _OUT_OF_RANGE = "the time is not within the years 1 to 9999"
 _NUMBER = re.compile(r"[+-]?\d{1,30}([.,]\d{0,30})?([eE][+-]?\d\d?)?", re.ASCII)
 _SHORTHANDS = {"%F": "%Y-%m-%d", "%T": "%H:%M:%S", "%R": "%H:%M", "%D": "%m/%d/%y", "%e": "%d"}
@@ -86,10 +87,10 @@ def read_times(column: Column, time_format: str | None, timezone: str) -> tuple[
         return read_integers(column, read)
     array: pa.Array = decoded(column)
     if array.null_count:
-        present = array.is_valid().to_numpy(zero_copy_only=False)
+        present = bits(array.is_valid())
         rows, times = np.flatnonzero(present), np.zeros(len(array), np.int64)
         times[rows], faults = read_times(array.drop_null(), time_format, timezone)
-        missing = dict.fromkeys(np.flatnonzero(~present).tolist(), MISSING)
+        missing = dict.fromkeys(np.flatnonzero(~present).tolist(), MISSING_TIME)
         return times, missing | {int(rows[index]): reason for index, reason in faults.items()}
     if pa.types.is_timestamp(array.type) or pa.types.is_date(array.type):
         return _read_typed(array, zone)
@@ -120,7 +121,7 @@ def _typed_objects(cells: list[Any], zone: tzinfo) -> Column:
 
 def _read_cell(cell: Any, form: str | None, zone: tzinfo) -> int:
     if is_missing(cell) or (isinstance(cell, Decimal) and cell.is_nan()):
-        raise BadCell(MISSING)
+        raise BadCell(MISSING_TIME)
     if isinstance(cell, bytes):
         cell = cell.decode(errors="replace")
     if isinstance(cell, str):
@@ -131,11 +132,11 @@ def _read_cell(cell: Any, form: str | None, zone: tzinfo) -> int:
         else:
             time = _read_number(cell, form, zone)
     elif isinstance(cell, date):
-        time = place(cell if isinstance(cell, datetime) else datetime(cell.year, cell.month, cell.day), zone)
+        time = to_utc(cell if isinstance(cell, datetime) else datetime(cell.year, cell.month, cell.day), zone)
     elif isinstance(cell, np.datetime64):
         if not 1 <= cell.astype("datetime64[Y]").astype(np.int64) + 1970 <= 9999:
             raise BadCell(_OUT_OF_RANGE)
-        time = place(cell.astype("datetime64[us]").item(), zone)
+        time = to_utc(cell.astype("datetime64[us]").item(), zone)
     elif isinstance(getattr(cell, "micros", None), int):
         time = cell.micros
     else:
@@ -150,16 +151,16 @@ def _read_cell(cell: Any, form: str | None, zone: tzinfo) -> int:
 
 def _read_text(text: str, form: str | None, zone: tzinfo) -> int:
     if not text:
-        raise BadCell(MISSING)
+        raise BadCell(MISSING_TIME)
     if form is not None and "%" in form:
         try:
-            return place(datetime.strptime(text, form), zone)
+            return to_utc(datetime.strptime(text, form), zone)
         except ValueError:
             raise BadCell(f"{shown(text)} does not fit --time-format {form!r}") from None
     if number := _NUMBER.fullmatch(text):
         value = Decimal(text.replace(",", ".")) if number.lastindex else int(text)
         return _read_number(value, form, zone)
-    return place(read_date(text, form if form in ORDERS else None), zone)
+    return to_utc(read_date(text, form if form in ORDERS else None), zone)
 
 
 def _read_number(number: int | float | Decimal, form: str | None, zone: tzinfo) -> int:
@@ -182,7 +183,7 @@ def _read_typed(array: pa.Array, zone: tzinfo) -> tuple[NDArray[np.int64], Fault
     ticks = _within(ticks, FIRST // scale, LAST // scale, faults)
     times = ticks if scale == 1 else ticks * scale
     if getattr(kind, "tz", None) is None and zone is not UTC:
-        times = _within(place_all(times, zone), FIRST, LAST, faults)
+        times = _within(all_to_utc(times, zone), FIRST, LAST, faults)
     return times, faults
 
 

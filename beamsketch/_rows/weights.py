@@ -73,8 +73,10 @@ def _read_units(cell: Any, decimals: int, mark: str | None) -> int | None:
 
 def _as_units(array: pa.Array, decimals: int, mark: str | None) -> pa.Array | None:
     """The column as `_read_units` reads each cell, or None if Arrow cannot do that for all of them."""
-    if not decimals or (is_text(array.type) and mark == ","):
-        return None if decimals else as_int64(array)
+    if not decimals:
+        return as_int64(array)
+    if is_text(array.type) and mark == ",":
+        return None
     if pa.types.is_float64(array.type):
         scaled = array.to_numpy(zero_copy_only=False) * 10.0**decimals
         units = np.rint(scaled)

@@ -43,7 +43,7 @@ def zone_name(name: str) -> str:
     return (str(zone).removeprefix("UTC") or "UTC") if isinstance(zone, timezone) else name
 
 
-def place(moment: datetime, zone: tzinfo) -> int:
+def to_utc(moment: datetime, zone: tzinfo) -> int:
     """The instant of `moment`, which is in `zone` unless it has an offset of its own.
 
     A time that a clock change repeats or skips takes the offset from before the change.
@@ -56,8 +56,8 @@ def place(moment: datetime, zone: tzinfo) -> int:
     return seconds * SECOND + moment.microsecond - offset // _MICROSECOND
 
 
-def place_all(wall: NDArray[np.int64], zone: tzinfo) -> NDArray[np.int64]:
-    """`place` for an array of times between FIRST and LAST.
+def all_to_utc(wall: NDArray[np.int64], zone: tzinfo) -> NDArray[np.int64]:
+    """`to_utc` for an array of times between FIRST and LAST.
 
     Arrow's own conversion ignores the rule that a zone file gives for the years after its table.
     """
@@ -73,4 +73,4 @@ def place_all(wall: NDArray[np.int64], zone: tzinfo) -> NDArray[np.int64]:
 
 
 def _offsets(wall: NDArray[np.int64], zone: tzinfo) -> NDArray[np.int64]:
-    return np.array([time - place(_EPOCH + time * _MICROSECOND, zone) for time in wall.tolist()], np.int64)
+    return np.array([time - to_utc(_EPOCH + time * _MICROSECOND, zone) for time in wall.tolist()], np.int64)

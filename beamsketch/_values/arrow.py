@@ -1,17 +1,18 @@
-"""From Arrow arrays to `Values`, without a copy of the data where the layout allows.
+"""From Arrow arrays to `Values` and to NumPy, without a copy of the data where the layout allows.
 
-Buffers are read directly, since PyArrow's own conversions to NumPy import pandas.
+Buffers are read and built directly, since PyArrow's own conversions import pandas.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from beamsketch._kernels.jit import I64
+from beamsketch._kernels.jit import I64, U8
 from beamsketch._values import encoding
-from beamsketch._values.column import NO_ENTRIES, Entries, Values
+from beamsketch._values.column import NO_ENTRIES, Entries, Values, offsets_of
 from beamsketch._values.convert import from_times, to_values
 from beamsketch._values.numbers import Numbers
 
@@ -88,7 +89,8 @@ def _bits(array: pa.Array, buffer: int) -> NDArray[np.bool_]:
     return np.unpackbits(packed, bitorder="little")[skip : skip + len(array)].view(np.bool_)
 
 
-def _from_payloads(array: pa.Array, tag: int, families: int) -> Values:
+def offsets_and_data(array: pa.Array) -> tuple[NDArray[Any], U8]:
+    """The buffers of an array of text or bytes, checked so that a kernel can trust them."""
     _, offsets_buffer, data_buffer = array.buffers()
     width = 4 if array.type in (pa.string(), pa.binary()) else 8
     offsets = np.frombuffer(offsets_buffer, f"i{width}", len(array) + 1, array.offset * width)
@@ -96,7 +98,22 @@ def _from_payloads(array: pa.Array, tag: int, families: int) -> Values:
     data = np.frombuffer(data_buffer or b"", np.uint8)
     if offsets[0] < 0 or offsets[-1] > len(data) or np.any(offsets[1:] < offsets[:-1]):
         raise ValueError("the Arrow array is damaged: its offsets are out of order or outside its data")
-    return Values(Entries(np.full(len(array), tag, np.uint8), offsets, data), families)
+    return offsets, data
+
+
+def string_array(texts: Sequence[str | None]) -> pa.StringArray:
+    """What is not Unicode is written as an escape."""
+    encoded = [(text or "").encode("utf-8", "backslashreplace") for text in texts]
+    offsets = offsets_of(np.fromiter(map(len, encoded), np.int64, len(encoded)))
+    if offsets[-1] >= 2**31:
+        raise ValueError(f"{offsets[-1]:,} bytes of text are more than the 2 GB that one Arrow array holds")
+    present = np.packbits(np.array([text is not None for text in texts], np.bool_), bitorder="little")
+    buffers = [pa.py_buffer(part) for part in (present, offsets.astype(np.int32), b"".join(encoded))]
+    return pa.Array.from_buffers(pa.string(), len(texts), buffers)
+
+
+def _from_payloads(array: pa.Array, tag: int, families: int) -> Values:
+    return Values(Entries(np.full(len(array), tag, np.uint8), *offsets_and_data(array)), families)
 
 
 def _from_decimals(array: pa.Array) -> Values:

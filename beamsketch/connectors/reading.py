@@ -8,7 +8,7 @@ import apache_beam as beam
 from beamsketch._errors import DataError, UsageError
 from beamsketch._rows.reasons import with_advice
 from beamsketch._rows.rejects import rejects_batch
-from beamsketch._rows.spec import RowSpec, check_types, mark_named, time_columns
+from beamsketch._rows.spec import RowSpec, check_types, parse_decimal_mark, time_columns
 from beamsketch._rows.times import checked_format
 from beamsketch._rows.zones import find_zone
 from beamsketch.connectors.files.batch import ParsedBatch
@@ -51,7 +51,7 @@ def reader_spec(
         timezone=timezone,
         types=dict(types or {}),
         null_values=tuple(map(str, as_names(null_values))),
-        decimal_mark=mark_named(decimal_mark),
+        decimal_mark=parse_decimal_mark(decimal_mark),
         reads_all_columns=select is None,
         keeps_nested=True,
     )

@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from beamsketch._kernels.jit import I64, U64
 from beamsketch._values import encoding
+from beamsketch._values.arrow import string_array
 from beamsketch._values.column import Entries, Values, offsets_of
 from beamsketch.sketches import byte_format
 from beamsketch.sketches.base import Sketch, drop_uncounted, from_bytes
@@ -21,7 +22,6 @@ from beamsketch.sketches.table_interface import (
     end_to_end,
     joined_weights,
     refuse_negative_weights,
-    string_array,
 )
 
 _OBJECT_BYTES = 600

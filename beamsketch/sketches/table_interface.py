@@ -185,13 +185,6 @@ def binary_array(data: U8, offsets: I64) -> pa.LargeBinaryArray:
     return pa.Array.from_buffers(pa.large_binary(), len(offsets) - 1, buffers)
 
 
-def string_array(texts: Sequence[str | None]) -> pa.StringArray:
-    present = np.array([text is not None for text in texts], np.bool_)
-    data, offsets = end_to_end([(text or "").encode() for text in texts])
-    buffers = np.packbits(present, bitorder="little"), offsets.astype(np.int32), data
-    return pa.Array.from_buffers(pa.string(), len(texts), list(map(pa.py_buffer, buffers)))
-
-
 def end_to_end(parts: Sequence[bytes]) -> tuple[U8, I64]:
     """The bytes of all parts, and the offsets at which they begin and end."""
     lengths = np.fromiter(map(len, parts), np.int64, len(parts))

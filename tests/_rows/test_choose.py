@@ -316,6 +316,11 @@ def test_refuses_a_range_with_no_time_in_it(span):
         parse_selection(**span)
 
 
+def test_nan_is_missing_in_a_dictionary_of_floats():
+    column = pa.array([9.0, float("nan"), 1.0]).dictionary_encode()
+    assert derived("x > 5", x=column) == [True, None, False]
+
+
 def test_min_and_max_read_what_text_spells():
     metric = MetricInput(("v",), "ordered")
     found = chosen({"v": pa.array(["9", "2024-03-01", "pear", "10.20.30.100", None])}, inputs=(metric,))

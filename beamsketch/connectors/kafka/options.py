@@ -109,10 +109,10 @@ def checked_start(start: str | dt.date, timezone: str = "UTC") -> str | int:
             f"A Kafka source cannot start from {start!r}, which is no time such as 2024-05-01T12:00:00Z. "
             f"{suggest(str(start), STARTS)}"
         ) from None
-    from beamsketch._rows.zones import find_zone, place
+    from beamsketch._rows.zones import find_zone, to_utc
 
     # To Kafka, a negative time has other meanings.
-    return max(0, -(-place(moment, find_zone(timezone)) // 1000))
+    return max(0, -(-to_utc(moment, find_zone(timezone)) // 1000))
 
 
 def checked_registry(url: str) -> str:

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from beamsketch._kernels.jit import I64
 from beamsketch._values.arrow import numbers
-from beamsketch.connectors.files.output.cells import bytes_of, offsets_of, window_cells, with_rare_cells
+from beamsketch.connectors.files.output.cells import bytes_of, value_offsets, window_cells, with_rare_cells
 from beamsketch.connectors.files.output.columns import WINDOW_NAMES, holds_json, key_names
 from beamsketch.connectors.files.output.text import column_cells, join_cells, special_characters
 from beamsketch.connectors.files.output.wide import Widener
@@ -99,7 +99,7 @@ def time_texts(times: pa.Array, database: Database) -> pa.Array:
 
 def as_hex_list(texts: pa.Array) -> str:
     """Each text's bytes as PostgreSQL reads a `bytea`, with commas between them."""
-    offsets = offsets_of(texts).astype(np.int64)
+    offsets = value_offsets(texts).astype(np.int64)
     buffers = [
         None,
         pa.py_buffer(2 * (offsets - offsets[0])),

@@ -10,6 +10,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from beamsketch._kernels.jit import I64, U64
+from beamsketch._values.arrow import string_array
 from beamsketch._values.column import Entries, Values
 from beamsketch._values.encoding import NULL
 from beamsketch.sketches.base import Sketch
@@ -25,7 +26,7 @@ from beamsketch.sketches.frequent.majority import Majority
 from beamsketch.sketches.frequent.ranking import find_contenders, rank_counters
 from beamsketch.sketches.object_table import ObjectTable
 from beamsketch.sketches.packed_table import table_for
-from beamsketch.sketches.table_interface import FLOATS_HOLD, Answers, StateTable, string_array
+from beamsketch.sketches.table_interface import FLOATS_HOLD, Answers, StateTable
 
 _VERDICTS = "no", "unknown", "yes"
 _UNKNOWN = _VERDICTS.index("unknown")

@@ -78,11 +78,11 @@ def window_cells(column: pa.Array) -> TextCells:
 
 def base64_cells(column: pa.Array) -> TextCells:
     """Pads each value with zeros to a multiple of three bytes, so that one call encodes them all."""
-    padding = -np.diff(offsets_of(column)) % 3
+    padding = -np.diff(value_offsets(column)) % 3
     zeros = pa.array([b"", b"\0", b"\0\0"]).take(pa.array(padding))
     padded = pc.binary_join_element_wise(column, zeros, b"")
     encoded = np.frombuffer(bytearray(binascii.b2a_base64(bytes_of(padded), newline=False)), np.uint8)
-    offsets = offsets_of(padded) // 3 * 4
+    offsets = value_offsets(padded) // 3 * 4
     is_present = np.diff(offsets) > 0
     for place in (1, 2):
         encoded[offsets[1:][is_present & (padding >= place)] - place] = ord("=")
@@ -130,7 +130,7 @@ def is_uuid(kind: pa.DataType) -> bool:
     return getattr(kind, "extension_name", None) == "arrow.uuid"
 
 
-def offsets_of(array: pa.Array) -> NDArray[np.int32]:
+def value_offsets(array: pa.Array) -> NDArray[np.int32]:
     """Of a string or binary array."""
     if not len(array):
         return np.zeros(1, np.int32)
@@ -139,7 +139,7 @@ def offsets_of(array: pa.Array) -> NDArray[np.int32]:
 
 def bytes_of(array: pa.Array) -> memoryview:
     """The values of a string or binary array, end to end, without a copy."""
-    offsets = offsets_of(array)
+    offsets = value_offsets(array)
     return memoryview(array.buffers()[2] or b"")[offsets[0] : offsets[-1]]
 
 

@@ -27,7 +27,7 @@ from beamsketch._errors import DataError
 from beamsketch._kernels.jit import I64
 from beamsketch._rows.rejects import POSITION
 from beamsketch._values.arrow import numbers
-from beamsketch.connectors.files.output.cells import bytes_of, offsets_of
+from beamsketch.connectors.files.output.cells import bytes_of, value_offsets
 from beamsketch.connectors.files.output.columns import WINDOW_NAMES, content_in, key_names, no_rows
 from beamsketch.connectors.files.output.digits import digits_column, digits_metadata
 from beamsketch.connectors.files.output.wide import value_types, value_types_in, with_value_types
@@ -255,7 +255,7 @@ def text_bytes(table: pa.Table) -> I64:
     sizes = np.zeros(table.num_rows, np.int64)
     for column in table.columns:
         if column.type in (pa.string(), pa.binary()) and len(column):
-            sizes += np.concatenate([np.diff(offsets_of(chunk)) for chunk in column.chunks])
+            sizes += np.concatenate([np.diff(value_offsets(chunk)) for chunk in column.chunks])
     return sizes
 
 
@@ -291,7 +291,7 @@ def _number_labels(
 
 def _encode(text: pa.Array) -> tuple[list[str], I64]:
     """The distinct strings, and each row's number among them. A constant column is found without hashing."""
-    lengths, data = np.diff(offsets_of(text)), np.frombuffer(bytes_of(text), np.uint8)
+    lengths, data = np.diff(value_offsets(text)), np.frombuffer(bytes_of(text), np.uint8)
     width = lengths.max(initial=0)
     if len(text) and width == lengths.min() and np.array_equal(data[width:], data[: len(data) - width]):
         return [text[0].as_py()], np.zeros(len(text), np.int64)
