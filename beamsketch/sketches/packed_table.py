@@ -20,7 +20,6 @@ from beamsketch.sketches import byte_format, envelopes
 from beamsketch.sketches.base import MAX_WEIGHT, Sketch, from_bytes
 from beamsketch.sketches.bodies import Bodies, total_rows
 from beamsketch.sketches.exact_counts import NO_COUNTS, NO_KEYS
-from beamsketch.sketches.object_table import ObjectTable
 from beamsketch.sketches.table_interface import (
     Answers,
     StateBuilder,
@@ -52,19 +51,21 @@ class GroupedRows(NamedTuple):
     """Group g has the rows `order[bounds[g]:bounds[g + 1]]`. Empty where the rows are in order."""
     bounds: I64
     keys: U64
-    """What `PackedTable.write_keys` made of each row."""
+    """A 64-bit word for each row, from `PackedTable.fill_keys`."""
     weights: I64
     columns: list[Values]
     """The batches, for a table that `keeps_items`."""
     numbers: Numbers
-    """Each row's, for a table that `keeps_numbers`."""
+    """The number in each row, for a table that `keeps_numbers`."""
 
 
 class PackedTable(StateTable):
     keeps_keys: ClassVar[bool] = True
+    """Whether `count_rows` needs a word for each row, which is usually a hash of its value."""
     keeps_items: ClassVar[bool] = False
+    """Whether it needs the values themselves."""
     keeps_numbers: ClassVar[bool] = False
-    """In place of keys."""
+    """Whether it needs the values as numbers. They then take the place of the words."""
 
     def __init__(self, empty: Sketch[Any], bodies: Bodies) -> None:
         self.empty = empty
@@ -94,7 +95,7 @@ class PackedTable(StateTable):
 
     @abc.abstractmethod
     def count_sound(self) -> int:
-        """How many bodies in a row are just what the sketch would write. No other kernel may see the rest."""
+        """The number of bodies before the first malformed one. Other kernels must see only those."""
 
     def _sorted(self) -> Bodies:
         """The bodies with their hashes in ascending order, as they are stored."""
@@ -159,9 +160,6 @@ class PackedTable(StateTable):
 
     def recounted(self, counts: I64) -> StateTable:
         return self
-
-    def _as_objects(self) -> ObjectTable:
-        return ObjectTable(self.empty, self.sketches())
 
     def _one_row_each(self, value: Any, lower: Any, upper: Any, exact: Any) -> Answers:
         added, removed, nulls = self.bodies.totals()

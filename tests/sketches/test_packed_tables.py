@@ -13,6 +13,8 @@ import pytest
 from beamsketch._values.convert import to_values
 from beamsketch.sketches import Count, DistinctCount, HeavyHitters, Majority, SecondMoment, byte_format
 from beamsketch.sketches.base import UNWEIGHTED
+from beamsketch.sketches.frequent.counter_sketch import CounterSketch
+from beamsketch.sketches.object_table import ObjectTable
 from beamsketch.sketches.packed_table import PackedTable
 from beamsketch.sketches.table import concat_tables, state_builder, stored_rows_seen, table_from_stored
 from tests.sketches.specimens import default, empty
@@ -77,12 +79,16 @@ def test_every_type_of_value(kind, name):
     assert isinstance(table_from_stored(table.to_stored()), PackedTable)
 
 
+def as_objects(table):
+    return ObjectTable(table.empty, table.sketches())
+
+
 @pytest.mark.parametrize("name", ORDINARY)
 def test_kernels_order_every_pair_of_ordinary_items(name, monkeypatch):
     pairs = [[a, b] for a in ORDINARY[name] for b in ORDINARY[name]]
     table = table_of(HeavyHitters(1), pairs)
-    expected = rows_of_table(table._as_objects())
-    monkeypatch.delattr(PackedTable, "_as_objects")
+    expected = rows_of_table(as_objects(table))
+    monkeypatch.delattr(CounterSketch, "_with_net_counts")  # So that no tie can be left to Python.
     assert rows_of_table(table) == expected
 
 
@@ -191,7 +197,7 @@ def test_a_recount_makes_merged_counts_exact(make):
     table = table_of(make, groups).combine(np.arange(120), np.arange(0, 121, 3))
     fingerprints, bounds = table.candidates()
     assert 0 < np.count_nonzero(np.diff(bounds)) < len(table)
-    assert [each.tolist() for each in table._as_objects().candidates()] == [
+    assert [each.tolist() for each in as_objects(table).candidates()] == [
         fingerprints.tolist(),
         bounds.tolist(),
     ]
@@ -199,7 +205,7 @@ def test_a_recount_makes_merged_counts_exact(make):
     counts = (rows[np.repeat(np.arange(40), np.diff(bounds))] == fingerprints[:, None]).sum(axis=1)
     assert not table.answers().exact.all()
     assert table.recounted(counts).answers().exact.all()
-    assert rows_of_table(table.recounted(counts)) == rows_of_table(table._as_objects().recounted(counts))
+    assert rows_of_table(table.recounted(counts)) == rows_of_table(as_objects(table).recounted(counts))
     with pytest.raises(ValueError, match="other counts than the first"):
         table.recounted(np.full(len(fingerprints), 100))
 

@@ -23,6 +23,8 @@ MAX_CAPACITY = 1_000_000
 OUT_OF_REACH = MAX_WEIGHT
 """The count that a value needs for any share of a total that is zero or less."""
 
+INPUT_CHANGED = "the second pass found other counts than the first"
+
 
 class CounterSketch(Sketch[Answer]):
     merge_grade = "bounded"
@@ -96,7 +98,7 @@ class CounterSketch(Sketch[Answer]):
     def _recounted(self, counts: I64) -> Self:
         positions, lowers, uppers = self._contenders()
         if np.any((counts < lowers) | (counts > uppers)):
-            raise ValueError("the second pass found other counts than the first")
+            raise ValueError(INPUT_CHANGED)
         exact, (items, keys, _, _, floor) = self.copy(), self._plus
         exact._plus = Counters(items.gather(positions), keys[positions], counts - floor, counts, floor)
         exact._minus = NO_COUNTERS

@@ -14,7 +14,7 @@ from beamsketch.sketches.frequent.counter_bodies import LEAST_COUNTER_BYTES
 from beamsketch.sketches.frequent.counter_sketch import CounterSketch
 from beamsketch.sketches.packed_table import GroupedRows, PackedTable
 
-_FEW = 32
+_PICKING_COST = 32
 """Picking one item out of its batch costs about as much as copying this many in bulk."""
 
 
@@ -110,7 +110,7 @@ def _values_at(columns: list[Values], rows: I64) -> Values:
     """The values of some rows, which are numbered across the columns."""
     if not columns:
         return Values(NO_ENTRIES, 0)
-    if len(columns) == 1 or _FEW * len(rows) > sum(map(len, columns)):
+    if len(columns) == 1 or _PICKING_COST * len(rows) > sum(map(len, columns)):
         if len(columns) == 1 or any(column.picks is not None for column in columns):
             return Values.concat(columns).take(rows)
         data, offsets = Bodies.concat(

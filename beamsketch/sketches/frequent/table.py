@@ -19,7 +19,7 @@ from beamsketch.sketches.body_steps import SLACK
 from beamsketch.sketches.estimate import Estimate
 from beamsketch.sketches.exact_counts import NO_COUNTS
 from beamsketch.sketches.frequent.counter_bodies import LEAST_COUNTER_BYTES, bound_distinct
-from beamsketch.sketches.frequent.counter_sketch import MAX_CAPACITY, OUT_OF_REACH
+from beamsketch.sketches.frequent.counter_sketch import INPUT_CHANGED, MAX_CAPACITY, OUT_OF_REACH
 from beamsketch.sketches.frequent.counter_table import CounterTable, write_states
 from beamsketch.sketches.frequent.heavy_hitters import HeavyHitters, _as_written
 from beamsketch.sketches.frequent.majority import Majority
@@ -30,7 +30,6 @@ from beamsketch.sketches.table_interface import FLOATS_HOLD, Answers, StateTable
 
 _VERDICTS = "no", "unknown", "yes"
 _UNKNOWN = _VERDICTS.index("unknown")
-_CHANGED = "the second pass found other counts than the first"
 
 
 class _Chosen(NamedTuple):
@@ -109,7 +108,7 @@ class RankingTable(CounterTable):
         Raises ValueError if they cannot have counted the same rows.
         """
         if not np.array_equal(larger.bodies.totals(), np.array(self.bodies.totals())[:, states]):
-            raise ValueError(_CHANGED)
+            raise ValueError(INPUT_CHANGED)
         return self._replaced(self._net_bodies(), states, larger._net_bodies(), larger.empty.capacity)
 
     def candidates(self) -> tuple[U64, I64]:
@@ -120,7 +119,7 @@ class RankingTable(CounterTable):
         net = self._net_bodies()
         bounds, lowers, uppers, items = self._contenders(net)
         if len(counts) != len(lowers) or np.any((counts < lowers) | (counts > uppers)):
-            raise ValueError(_CHANGED)
+            raise ValueError(INPUT_CHANGED)
         states = np.flatnonzero(np.diff(bounds))
         size = len(states)
         totals = Bodies.written_by(combine_totals, size, 8 * size, *net, states, np.arange(size + 1))

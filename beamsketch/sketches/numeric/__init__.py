@@ -1,1 +1,1 @@
-"""How many values were there?"""
+"""How many values were there? What are their sum, mean, extremes and quantiles?"""

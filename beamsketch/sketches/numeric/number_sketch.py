@@ -39,7 +39,7 @@ class SourceStates(NamedTuple):
     bounds: I64
 
 
-# With no bounds at all, no group has any.
+# Empty bounds tell a kernel that no group has any rows, or any states.
 NO_ROWS = NumberRows(Numbers.of_floats(np.empty(0)), UNWEIGHTED, _NONE, _NONE)
 NO_STATES = SourceStates(Bodies(np.empty(0, np.uint8), np.zeros(1, np.int64)), _NONE, _NONE)
 
@@ -57,7 +57,7 @@ class NumberSketch(Sketch[Answer]):
 
     @abc.abstractmethod
     def _count_sound(self, bodies: Bodies) -> int:
-        """How many bodies in a row are well-formed."""
+        """The number of bodies before the first malformed one."""
 
     def add(self, value: Any, weight: int = 1) -> None:
         """Counts one number, `weight` times."""

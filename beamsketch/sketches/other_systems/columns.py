@@ -30,7 +30,8 @@ class SketchColumn:
 
     format: SketchFormat
     empty: Sketch[Any]
-    """Ours, for the largest of its first sketches. Others keep their own precision until they are merged."""
+    """An empty sketch of ours, large enough for the largest sketch in the column's first rows. A sketch of
+    another precision keeps that until it is merged."""
 
     @classmethod
     def of(cls, values: Values, kind: str | None = None) -> "SketchColumn | None":

@@ -15,7 +15,7 @@ _NOTHING_TO_EXPORT = {
     "bigquery": "--export-bigquery needs an hll_count metric, as from --hll-count COLUMN. BigQuery has a "
     "hash of its own, so no other sketch can be converted",
 }
-"""For each system. A kind that has a form there has a method such as `to_bigquery`."""
+"""The error for each system. A kind can be exported to one if it has a method such as `to_bigquery`."""
 
 
 def require_exportable(empties: Iterable[Sketch[Any]], system: str) -> None:
