@@ -9,6 +9,7 @@ from typing import Any, Literal, TypeAlias, cast
 
 import pyarrow as pa
 
+from beamsketch._engine.provenance import Provenance
 from beamsketch._engine.results import COLUMNS_AFTER_KEYS, WINDOW_COLUMNS
 from beamsketch._errors import DataError
 from beamsketch.sketches import Sketch, from_bytes
@@ -53,6 +54,8 @@ class Description:
     """For each column, its types among `value_types.NAMES`, which the sketches themselves do not record."""
     definitions: Mapping[tuple[str, str], Mapping[str, Any]] = field(default_factory=dict)
     """How each metric's rows were chosen and derived, as JSON. A metric of plain columns has none."""
+    provenance: Provenance = field(default=Provenance(), compare=False)
+    """It passes from one PCollection to the next, and is in no batch's metadata."""
 
     def to_schema_metadata(self, content: Content) -> dict[bytes, bytes]:
         """For the batches that pass from one transform to the next. Serializes sketches, so call it once."""

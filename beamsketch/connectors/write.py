@@ -15,6 +15,7 @@ from beamsketch.connectors.files.output.columns import empty_batch
 from beamsketch.connectors.files.output.folder import StagedFolder
 from beamsketch.connectors.files.output.folder_parts import WriteFolder
 from beamsketch.connectors.files.output.formats import REPORT, STANDARD_OUTPUT, FileTarget, file_target
+from beamsketch.connectors.files.output.job_footer import job_footer
 from beamsketch.connectors.files.output.panes import WritePanes
 from beamsketch.connectors.files.output.single_files import WriteSingleFiles
 from beamsketch.connectors.files.output.staging import StagedFile, check_remote
@@ -92,12 +93,13 @@ class WriteToDestinations(beam.PTransform):
             for each in self._destinations
             if not isinstance(each, ServiceSink)
         ]
+        footer = job_footer(description) if description and self._content == "results" else None
         if is_stream:
             targets = [each for each in others if isinstance(each, FileTarget)]
-            write = beam.ParDo(WritePanes(targets, pass_on=bool(services)))
+            write = beam.ParDo(WritePanes(targets, pass_on=bool(services), footer=footer))
             in_order = batches | "WritePanes" >> write.with_output_types(Any)
         else:
-            in_order = self._write_bounded(batches, description, others, bool(services))
+            in_order = self._write_bounded(batches, description, others, bool(services), footer)
         schema = description and empty_batch(self._content or "results", description).schema
         for number, service in enumerate(services, 1):
             sent = in_order | f"Sink{number}" >> service.writer(schema, may_connect=may_connect)
@@ -111,6 +113,7 @@ class WriteToDestinations(beam.PTransform):
         description: Description | None,
         destinations: Sequence[FileTarget | StagedFile | StagedFolder],
         pass_on: bool,
+        footer: Mapping[bytes, bytes] | None,
     ) -> Any:
         """Gives the sorted rows, if they are to be passed on."""
         # A summary gives at least one batch, so a PCollection of unknown content that has none held rejects.
@@ -135,7 +138,9 @@ class WriteToDestinations(beam.PTransform):
         wide = [each for each in folders if each[0].wide]
         folders = [each for each in folders if not each[0].wide]
         if files or wide or pass_on:
-            in_order = batches | "Files" >> WriteSingleFiles(files, if_empty, pass_on=pass_on, folders=wide)
+            in_order = batches | "Files" >> WriteSingleFiles(
+                files, if_empty, pass_on=pass_on, folders=wide, footer=footer
+            )
             self.written.append(in_order)
         for number, (folder, publishes) in enumerate(folders, 1):
             finished = batches | f"Folder{number}" >> WriteFolder(
@@ -144,6 +149,7 @@ class WriteToDestinations(beam.PTransform):
                 may_be_sketches=self._content in (None, "sketches"),
                 publishes=publishes,
                 counts_rows=in_order is None and number == 1,
+                footer=footer,
             )
             self.written.append(finished)
         return in_order

@@ -6,6 +6,7 @@ from typing import Any
 import apache_beam as beam
 
 from beamsketch._engine.description import Content, Description
+from beamsketch._engine.provenance import Provenance
 from beamsketch._engine.results import key_columns
 from beamsketch._engine.summary import parse_keys
 from beamsketch._engine.windows import parse_windows, sliding_signature
@@ -112,7 +113,19 @@ def _describe(files: Sequence[SketchFile], job: Rollup, only: tuple[type[Sketch[
     refuse_equal_types(types, are_stored=True)
     known = {name: sorted(held) for name, held in sorted(types.items())}
     definitions = {label: first.definitions[label] for label in metrics if label in first.definitions}
-    return Description(by, metrics, first.weight, sliding, origins, types=known, definitions=definitions)
+    provenance = Provenance.of_sketch_files(
+        [file.path for file in files], {label: definitions.get(label, {}) for label in metrics}
+    )
+    return Description(
+        by,
+        metrics,
+        first.weight,
+        sliding,
+        origins,
+        types=known,
+        definitions=definitions,
+        provenance=provenance,
+    )
 
 
 def _asking_quantiles(

@@ -56,6 +56,9 @@ class Sketch(abc.ABC, Generic[Answer]):
 
     _question: ClassVar[str]
     """One line for the command's help."""
+    _title: str
+    """What a report calls its answer. `{column}` stands for the column, `{values}` for "rows" or "values of"
+    the column, and `{weighted}` for the words that name a job's weight. Parameters may refine it."""
     _takes_deletions: bool = False
     _weight_decimals = 0
     """Weights are held in units of 10 to the minus this. Only a job sets it."""

@@ -61,6 +61,7 @@ class MergeSketches(beam.PTransform):
         super().__init__()
         self._by = parse_keys(by)
         self._windows = read_windows(window, every, None, timezone)
+        self._timezone = timezone
         self._output = checked_output(output)
         asked: dict[Content, bool] = {"datasketches": export_datasketches, "bigquery": export_bigquery}
         self._exports = [content for content, given in asked.items() if given]
@@ -86,6 +87,7 @@ class MergeSketches(beam.PTransform):
             sliding=sliding_signature(self._windows),
             sessions=False,
         )
+        description = _with_provenance(description, timezone=self._timezone, choice=self._choice)
         for system in self._exports if description.metrics else ():
             require_exportable(description.metrics.values(), system)
         states = _merged(stored, description, windows, together=self._choice is not None)
@@ -152,6 +154,10 @@ class ExtractEstimates(beam.PTransform):
         return stored | beam.FlatMap(_estimates).with_output_types(output_type)
 
 
+def _with_provenance(description: Description, **changes: Any) -> Description:
+    return replace(description, provenance=replace(description.provenance, **changes))
+
+
 def _keys_of_rows(stored: Any) -> dict[str, Any]:
     names = [name for name in schema_fields(stored) if name not in (*WINDOW_COLUMNS, *SKETCH_COLUMNS)]
     return dict(zip(names, key_types(stored, names, {}), strict=True))
@@ -168,6 +174,7 @@ def _chosen_estimates(stored: Any, choice: ResultChoice) -> Any:
         form = RowForm(_keys_of_rows(stored), stored.windowing.windowfn)
         metrics = getattr(stored, "beamsketch_metrics", {})
         description = Description(tuple(form.keys), metrics, None, None, sessions=form.window_fn.is_merging())
+    description = _with_provenance(description, choice=choice)
     states = _merged(stored, description, Given(), together=True, needs_windows=False)
     return present(states | ChooseResults(choice, description), "results", description, form)
 

@@ -9,6 +9,7 @@ import apache_beam as beam
 
 from beamsketch._engine.description import Content, Description
 from beamsketch._engine.metrics import parse_metrics, with_weight_decimals
+from beamsketch._engine.provenance import Provenance
 from beamsketch._engine.result_choice import ResultChoice
 from beamsketch._engine.schedule import SECOND, Schedule, optional_micros
 from beamsketch._engine.summary import Summary, parse_keys
@@ -148,7 +149,12 @@ class _FromRows(beam.PTransform):
             spec = replace(spec, time_format=spec.time_format or SMALL_ARE_SECONDS)
         else:
             introduce(spec, source)
-        description = _describe(summary, spec.weight, source, is_bounded=rows.is_bounded)
+        description = replace(
+            _describe(summary, spec.weight, source, is_bounded=rows.is_bounded),
+            provenance=Provenance.of_rows(
+                summary, source.paths if source else (), spec.timezone, self._choice
+            ),
+        )
 
         to = Carrier(local_store(rows.pipeline)) if rows.is_bounded else self._schedule.shards
         build = BuildPartials(summary, spec, self._on_bad_row, to)
@@ -205,7 +211,9 @@ class _FromRows(beam.PTransform):
     def _row_form(self, rows: Any, summary: Summary, lateness_micros: int) -> RowForm | None:
         if self._output == "arrow":
             return None
-        keys = dict(zip(key_fields(summary.by), key_types(rows, summary.by, self._spec.types), strict=True))
+        derived = [name for name in summary.by if not summary.selection.is_as_in_source(name)]
+        types = key_types(rows, summary.by, self._spec.types, derived)
+        keys = dict(zip(key_fields(summary.by), types, strict=True))
         window_fn = (
             rows.windowing.windowfn if isinstance(summary.windows, Given) else to_window_fn(summary.windows)
         )

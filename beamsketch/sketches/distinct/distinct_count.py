@@ -46,6 +46,7 @@ class DistinctCount(Sketch[Estimate]):
 
     kind = "distinct"
     merge_grade = "identical"
+    _title = "Different values of {column}"
     _question = "How many different values?"
     _weight_power = 0
     _alternatives = ("precision", "error")

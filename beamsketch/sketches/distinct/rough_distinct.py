@@ -29,6 +29,7 @@ class RoughDistinctCount(Sketch[Estimate]):
 
     kind = "rough_distinct"
     merge_grade = "identical"
+    _title = "Different values of {column}, roughly"
     _question = "Roughly how many different values, from one byte?"
     _weight_power = 0
 

@@ -40,6 +40,7 @@ class HeavyHitters(CounterSketch[list[ItemEstimate]]):
     """
 
     kind = "top"
+    _title = "Most frequent values of {column}{weighted}"
     _question = "Which values are most frequent?"
     _alternatives = ("share", "k")
 

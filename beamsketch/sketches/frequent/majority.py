@@ -32,6 +32,7 @@ class Majority(CounterSketch[MajorityEstimate]):
     """
 
     kind = "majority"
+    _title = "Whether one value of {column} has the majority{weighted}"
     _question = "Does one value have more than half?"
 
     def __init__(self, capacity: int = 256, *, deletions: bool = False, seed: int = DEFAULT_SEED) -> None:

@@ -41,6 +41,7 @@ class RareValues(Sketch[RareEstimate]):
 
     kind = "rare"
     merge_grade = "identical"
+    _title = "Rare values of {column}{weighted}"
     _question = "How many values occur only once, or --at-most so often?"
 
     def __init__(
@@ -53,6 +54,8 @@ class RareValues(Sketch[RareEstimate]):
         seed: int = DEFAULT_SEED,
     ) -> None:
         self._at_most = parameter_checks.whole("at_most", at_most, 1, MAX_WEIGHT)
+        often = "only once" if self._at_most == 1 else f"at most {self._at_most:,} times"
+        self._title = f"Values of {{column}} that occur {often}{{weighted}}"
         self._examples = parameter_checks.whole("examples", examples, 0, hash_sample.MAX_CAPACITY)
         self._capacity = parameter_checks.whole("capacity", capacity, 16, hash_sample.MAX_CAPACITY)
         self._confidence = parameter_checks.confidence(confidence)

@@ -40,6 +40,7 @@ class GraphConnectivity(Sketch[Estimate]):
 
     kind = "components"
     merge_grade = "bounded"
+    _title = "Connected groups in the graph of {column}"
     _question = "How many connected components? Give two columns: SOURCE,TARGET."
     _columns = ("source", "target")
     _batched_types = (type(None),)

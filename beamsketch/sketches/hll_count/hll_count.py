@@ -46,6 +46,7 @@ class HllCount(Sketch[Estimate]):
 
     kind = "hll_count"
     merge_grade = "identical"
+    _title = "Different values of {column}"
     _question = (
         "How many different values, in BigQuery's format? Text stays STRING, unless --type makes it int."
     )

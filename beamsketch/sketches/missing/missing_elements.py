@@ -59,6 +59,7 @@ class MissingElements(Sketch[MissingEstimate]):
 
     kind = "missing"
     merge_grade = "identical"
+    _title = "Missing ids of {column}"
     _question = "Which ids of a range never came, or came twice?"
     _takes_deletions = True
     _columns = ("id",)

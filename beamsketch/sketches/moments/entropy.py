@@ -28,6 +28,7 @@ class Entropy(LevelSketch):
     """0 for a single value, and log2(m) for m values that are equally frequent."""
 
     kind = "entropy"
+    _title = "Entropy of {column} in bits{weighted}"
     _question = "How unpredictable? The Shannon entropy in bits."
     _weight_power = 0
 

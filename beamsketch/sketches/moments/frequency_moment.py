@@ -40,6 +40,7 @@ class FrequencyMoment(LevelSketch):
     """
 
     kind = "moment"
+    _title = "Frequency moment of {column}{weighted}"
     _question = "The sum of the frequencies to the power --p."
     _required: ClassVar[dict[str, Any]] = {"p": 3}
 
@@ -56,6 +57,7 @@ class FrequencyMoment(LevelSketch):
         except ValueError:
             raise ValueError(f"p must be a number above 0, not {p!r}") from None
         self._weight_power = self._p
+        self._title = f"Sum of the frequencies of {{column}}, each to the power {self._p:g}{{weighted}}"
         super().__init__(capacity, confidence, seed)
 
     def _settings(self) -> dict[str, Any]:

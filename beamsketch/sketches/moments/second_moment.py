@@ -42,6 +42,7 @@ class SecondMoment(Sketch[Estimate]):
 
     kind = "f2"
     merge_grade = "identical"
+    _title = "Skew of {column}, as the sum of its squared frequencies{weighted}"
     _question = "How skewed? The sum of squared frequencies."
     _weight_power = 2
     _takes_deletions = True

@@ -21,6 +21,7 @@ class Count(Sketch[Estimate]):
 
     kind = "count"
     merge_grade = "identical"
+    _title = "Number of {values}{weighted}"
     _question = "How many values? With --weight, their total weight."
     _takes_deletions = True
     _compares_values = False

@@ -106,6 +106,7 @@ class Min(Extreme):
     """The least of the numbers, times or texts. It is both the `value` and the `item` of the estimate."""
 
     kind = "min"
+    _title = "Least value of {column}"
     _question = "What is the least number, time or text?"
     _direction = -1
 
@@ -115,6 +116,7 @@ class Max(Extreme):
     """The greatest of the numbers, times or texts. It is both the `value` and the `item` of the estimate."""
 
     kind = "max"
+    _title = "Greatest value of {column}"
     _question = "What is the greatest number, time or text?"
     _direction = 1
 

@@ -33,6 +33,7 @@ class MorrisCounter(Sketch[Estimate]):
     kind = "approx_count"
     merge_grade = "bounded"
     _weight_power = 1
+    _title = "Approximate number of {values}{weighted}"
     _question = "About how many values, from a register of a few bits?"
 
     def __init__(self, error: float = 0.05, *, confidence: float = 0.95, seed: int = DEFAULT_SEED) -> None:

@@ -46,6 +46,7 @@ class Quantiles(NumberSketch[list[ValueEstimate]]):
     """
 
     kind = "quantiles"
+    _title = "Percentiles of {column}{weighted}"
     _question = "What are the median and the percentiles?"
     _weight_power = 0
     _may_differ = ("q", "max_bytes")

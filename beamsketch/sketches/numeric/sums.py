@@ -72,6 +72,7 @@ class Sum(ExactTotal):
     """
 
     kind = "sum"
+    _title = "Sum of {column}{weighted}"
     _question = "What do the numbers add up to?"
     _weight_power = 1
 
@@ -90,6 +91,7 @@ class Mean(ExactTotal):
     """The float nearest to the exact sum divided by the total weight, or None if that weight is zero."""
 
     kind = "mean"
+    _title = "Mean of {column}{weighted}"
     _question = "What is the mean of the numbers?"
     _weight_power = 0
 

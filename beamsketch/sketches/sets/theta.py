@@ -40,6 +40,7 @@ class ThetaSketch(Sketch[Estimate]):
 
     kind = "set"
     merge_grade = "identical"
+    _title = "Different values of {column}"
     _question = "How many different values, kept as a set for `beamsketch overlap`?"
     _weight_power = 0
     _may_differ = ("capacity", "confidence")

@@ -3,7 +3,7 @@
 import contextlib
 import hashlib
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import apache_beam as beam
@@ -49,9 +49,10 @@ class WriteFolder(beam.PTransform):
         may_be_sketches: bool,
         publishes: bool,
         counts_rows: bool,
+        footer: Mapping[bytes, bytes] | None = None,
     ) -> None:
         super().__init__()
-        self._writer = _PartWriter(folder, publishes, counts_rows)
+        self._writer = _PartWriter(folder, publishes, counts_rows, footer)
         self._if_empty = if_empty
         self._may_be_sketches = may_be_sketches
 
@@ -72,7 +73,10 @@ class WriteFolder(beam.PTransform):
 
 
 class _PartWriter:
-    def __init__(self, folder: StagedFolder, publishes: bool, counts_rows: bool) -> None:
+    def __init__(
+        self, folder: StagedFolder, publishes: bool, counts_rows: bool, footer: Mapping[bytes, bytes] | None
+    ) -> None:
+        self._footer = footer
         self._folder = folder
         self._publishes = publishes
         self._counts_rows = counts_rows
@@ -108,7 +112,7 @@ class _PartWriter:
 
     def _write_part(self, form: CompactForm, pieces: Iterable[pa.RecordBatch], metadata: Any) -> str:
         part = self._folder.begin_part(make_folder=self._publishes)
-        write_files([part], form.schema, pieces, metadata)
+        write_files([part], form.schema, pieces, metadata or self._footer)
         return part.path
 
 

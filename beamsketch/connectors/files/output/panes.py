@@ -5,7 +5,7 @@ import io
 import re
 import secrets
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -44,7 +44,10 @@ A runner makes many copies of a DoFn, and only the first prints it.
 class WritePanes(beam.DoFn):
     """With `pass_on`, it gives each batch of results, sorted and whole, once its files are written."""
 
-    def __init__(self, targets: Sequence[FileTarget], *, pass_on: bool) -> None:
+    def __init__(
+        self, targets: Sequence[FileTarget], *, pass_on: bool, footer: Mapping[bytes, bytes] | None = None
+    ) -> None:
+        self._footer = footer
         self._targets = targets
         self._pass_on = pass_on
         self._name = secrets.token_hex(8)
@@ -100,7 +103,7 @@ class WritePanes(beam.DoFn):
                 wide=target.wide,
             )
             try:
-                write_files([file], schema, pieces, _pane_metadata(schema, pieces, target))
+                write_files([file], schema, pieces, self._footer or _pane_metadata(schema, pieces, target))
                 file.publish()
             finally:
                 file.discard()

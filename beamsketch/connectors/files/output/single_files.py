@@ -1,7 +1,7 @@
 """Writes a bounded PCollection to single files: all workers sort, and one merges and writes."""
 
 import contextlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import apache_beam as beam
@@ -34,8 +34,10 @@ class WriteSingleFiles(beam.PTransform):
         *,
         pass_on: bool,
         folders: Sequence[tuple[StagedFolder, bool]] = (),
+        footer: Mapping[bytes, bytes] | None = None,
     ) -> None:
         super().__init__()
+        self._footer = footer
         self._files = files
         self._folders = folders
         self._if_empty = if_empty
@@ -44,7 +46,7 @@ class WriteSingleFiles(beam.PTransform):
     def expand(self, batches: Any) -> Any:
         store = local_store(batches.pipeline)
         runs = batches | "Sort" >> beam.ParDo(_SortRuns(store)).with_output_types(tuple[int, Any])
-        write = _MergeAndWrite(self._files, self._folders, self._if_empty, self._pass_on, store)
+        write = _MergeAndWrite(self._files, self._folders, self._if_empty, self._pass_on, store, self._footer)
         gathered = gather(runs, even_if_empty=self._if_empty is not None)
         return gathered | "Write" >> beam.ParDo(write).with_output_types(Any)
 
@@ -91,7 +93,9 @@ class _MergeAndWrite(beam.DoFn):
         if_empty: pa.RecordBatch | None,
         pass_on: bool,
         store: LocalStore | None,
+        footer: Mapping[bytes, bytes] | None,
     ) -> None:
+        self._footer = footer
         self._targets = [file for file in files if isinstance(file, FileTarget)]
         self._folders = folders
         self._staged = [file for file in files if isinstance(file, StagedFile)]
@@ -111,7 +115,9 @@ class _MergeAndWrite(beam.DoFn):
                 yield from form.for_services(pieces)
                 return
             kept: list[bytes] = []
-            write_files(files, form.schema, _keeping(pieces, store, kept) if self._pass_on else pieces)
+            write_files(
+                files, form.schema, _keeping(pieces, store, kept) if self._pass_on else pieces, self._footer
+            )
             publish(own, {})
             for (folder, publishes), part in zip(self._folders, parts, strict=True):
                 folder.finish([part.path], publishes=publishes)

@@ -7,10 +7,12 @@ from typing import BinaryIO, Protocol
 
 import pyarrow as pa
 
+from beamsketch._engine.description import Description
 from beamsketch.connectors.files.output.aligned import AlignedWriter
 from beamsketch.connectors.files.output.columns import content_in
 from beamsketch.connectors.files.output.folder import StagedFolder
 from beamsketch.connectors.files.output.formats import REPORT, FileTarget
+from beamsketch.connectors.files.output.job_footer import job_footer
 from beamsketch.connectors.files.output.parquet import ParquetWriter
 from beamsketch.connectors.files.output.staging import StagedFile
 from beamsketch.connectors.files.output.text import DelimitedWriter, JsonLinesWriter
@@ -70,6 +72,8 @@ def write_files(
     """
     digest = RowDigest.of(schema) if metadata is None and content_in(schema) == "sketches" else None
     footer = dict(metadata or {})
+    if not footer and any(file.format == REPORT for file in files) and (described := Description.of(schema)):
+        footer = job_footer(described)  # A user's own step came between, so only the metrics are known.
     with contextlib.ExitStack() as stack:
         writers = [stack.enter_context(_writing(file, schema, footer)) for file in files]
         for piece in pieces:
