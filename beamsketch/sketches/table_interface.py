@@ -122,7 +122,8 @@ class StateTable(abc.ABC):
         """The same states, with the parameters of `like` that only choose what is answered, such as `q`."""
 
     @abc.abstractmethod
-    def answers(self) -> Answers: ...
+    def answers(self) -> Answers:
+        """In the units of the stored weights. `decimal_weights.answers_of` scales them for the user."""
 
     @abc.abstractmethod
     def to_stored(self, *, compress: bool = True) -> pa.LargeBinaryArray:

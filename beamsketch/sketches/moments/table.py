@@ -86,7 +86,7 @@ class SecondMomentTable(PackedTable):
             answers.set_numbers(row, exactly(int(high[row]) << 64 | int(low[row])))
         if len(rows := np.flatnonzero(is_large & ~exact)):
             for row, sketch in zip(rows.tolist(), self.take(rows).sketches(), strict=True):
-                answers.set_numbers(row, sketch.estimate())
+                answers.set_numbers(row, sketch._estimate())
         return answers
 
 

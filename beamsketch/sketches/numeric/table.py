@@ -81,7 +81,7 @@ class SumTable(_NumberTable):
         round_sums(*self.bodies, isinstance(self.empty, Mean), value, needs_digits)
         answers = self._one_row_each(value, value, value, np.ones(len(self), np.bool_))
         if len(rows := np.flatnonzero(needs_digits)):
-            _set_exactly(answers, rows, [sketch.estimate().value for sketch in self.take(rows).sketches()])
+            _set_exactly(answers, rows, [sketch._estimate().value for sketch in self.take(rows).sketches()])
         return answers
 
 
