@@ -51,7 +51,7 @@ def check_nearly_sorted(column: ProbedColumn, tolerance: float, settings: Settin
         estimate, passed = exactly(share), share <= tolerance
         meaning = (
             f"Exactly {percent(share)} of the rows are out of place, against a tolerance of "
-            f"{percent(tolerance)}. All were read, since sampling would have read more."
+            f"{percent(tolerance)}. All were read, since sampling could have read more."
         )
     else:
         flagged, pair = sampled
@@ -72,7 +72,7 @@ def _flagged_share(
 ) -> tuple[float, _Pair | None] | None:
     """The share of sampled rows that seem heavy, and two rows that clash.
 
-    Gives None as soon as it is clear that reading every row would take fewer probes.
+    Gives None where every row should be read instead, because sampling could take more probes than that.
     """
     # The first test is wasted if it flags so many rows that all must be read after it.
     if plan.probes >= len(column) or plan.rows * plan.tests[0].probes > _WASTED_SHARE * len(column):

@@ -141,6 +141,29 @@ def test_a_stray_name_among_numbered_vertices(cli, text, stray, mend, size):
     assert size in cli(f"check bipartite e.csv {mend}").out
 
 
+def test_the_size_of_an_independent_set_whole_and_from_samples(cli):
+    # Every maximal independent set of separate triangles has one vertex of each.
+    one = np.arange(30_000)
+    np.save("triangles.npy", np.column_stack([one, one // 3 * 3 + (one + 1) % 3]))
+    whole = answer(cli, "independent-set triangles.npy --error 0.001", 0)["estimates"]["independent_set"]
+    assert whole == {"value": 10_000, "lower": 10_000, "upper": 10_000, "exact": True}
+    sampled = answer(cli, "independent-set triangles.npy --error 0.05", 0)
+    size = sampled["estimates"]["independent_set"]
+    assert 7000 < size["lower"] < 10_000 < size["upper"] < 13_000
+    assert sampled["probes"] < 6000
+    assert answer(cli, "independent-set triangles.npy --error 0.05 --seed 1", 0) != sampled
+
+
+def test_two_large_components_are_decided_unless_constant_memory_is_asked_for(cli):
+    one = np.arange(4000)
+    np.save("rings.npy", np.column_stack([one, one // 2000 * 2000 + (one + 1) % 2000]))
+    question = "connected rings.npy --from 0 --to 2000 --steps 100000"
+    searched = answer(cli, question, 3)
+    assert searched["witness"] == {"component": list(range(2000))}
+    assert searched["probes"] <= 8000
+    assert answer(cli, f"{question} --constant-memory", 1)["verdict"] == "undecided"
+
+
 def test_the_coauthors_converted_once(cli, shared_data):
     edges, reference = shared_data / "CA-GrQc.txt", coauthors(shared_data)
     assert "5,242 vertices and 14,484 edges" in cli(f"check convert {edges} -o g").err

@@ -128,6 +128,14 @@ def test_the_tolerant_form_reads_all_rather_than_several_times_as_much():
     assert 2_100_000 < finding.probes < 3_000_000
 
 
+@pytest.mark.parametrize("size", [140_000, 170_000, 200_000, 500_000])
+def test_the_tolerant_form_spends_at_most_half_a_read_before_it_reads_all(size):
+    # At the smallest size, the first of its two tests alone would take more than half a read.
+    finding = check_sorted(disordered("rotated", size, 0.5), tolerance=0.01, error=0.2)
+    assert finding.estimates["out_of_place"].exact
+    assert size <= finding.probes <= 1.5 * size
+
+
 def test_the_tolerance_must_be_below_half_the_error():
     with pytest.raises(ValueError, match="more than twice the tolerance"):
         check_sorted([1], tolerance=0.05, error=0.1)

@@ -1,4 +1,5 @@
 import math
+import pickle
 from fractions import Fraction
 
 import numpy as np
@@ -167,3 +168,16 @@ def test_an_expert_is_drawn_by_its_weight_and_the_seed():
     assert draws(1) == draws(1) != draws(2)
     with pytest.raises(ValueError, match="seed"):
         MultiplicativeWeights(3, seed=-1)
+
+
+def test_a_pickled_player_goes_on_with_the_same_draws():
+    experts = MultiplicativeWeights(1000, seed=3)
+    first = [experts.draw() for _ in range(5)]
+    restored = pickle.loads(pickle.dumps(experts))
+    assert [restored.draw() for _ in range(5)] == [experts.draw() for _ in range(5)] != first
+
+
+def test_a_player_that_was_pickled_before_it_had_a_seed_draws_with_the_default():
+    released, default = MultiplicativeWeights(1000, seed=3), MultiplicativeWeights(1000)
+    del released._seed
+    assert [released.draw() for _ in range(5)] == [default.draw() for _ in range(5)]
