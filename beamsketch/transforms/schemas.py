@@ -2,7 +2,7 @@
 
 import keyword
 import re
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any, Optional
 
 import apache_beam as beam
@@ -13,7 +13,7 @@ from beamsketch.transforms.beam_private import row_hint, schema_fields, without_
 
 _SIMPLE_TYPES = {"str": str, "bytes": bytes, "bool": bool, "int": int, "float": float}
 _CAST_TO = {"text": str, "int": int, "float": float, "bool": bool}
-_OPTIONAL = frozenset(("item", "estimate", "upper", "verdict", "pane", "timing"))
+_OPTIONAL = frozenset(("item", "estimate", "lower", "upper", "verdict", "pane", "timing"))
 
 
 def key_fields(by: Sequence[str]) -> list[str]:
@@ -24,12 +24,14 @@ def key_fields(by: Sequence[str]) -> list[str]:
     )
 
 
-def key_types(pcollection: Any, by: Sequence[str], casts: Mapping[str, str]) -> list[Any]:
-    """What the input's schema or a cast says of each key. Where neither speaks, any type.
+def key_types(
+    pcollection: Any, by: Sequence[str], casts: Mapping[str, str], derived: Collection[str] = ()
+) -> list[Any]:
+    """The type of each key, from a cast or from the input's schema, which says nothing of `derived` keys.
 
-    That is spelt `Hashable`, since Beam gives `Any` a schema that its runners in Java cannot read.
+    An unknown type is `Hashable`, since Beam gives `Any` a schema that its runners in Java cannot read.
     """
-    known = schema_fields(pcollection)
+    known = {name: hint for name, hint in schema_fields(pcollection).items() if name not in derived}
     return [
         _CAST_TO.get(casts[name], Hashable) if name in casts else _simple_type(known.get(name, Any))
         for name in by

@@ -19,7 +19,7 @@ from beamsketch._rows.selection import parse_selection
 from beamsketch._rows.spec import RowSpec
 from beamsketch.connectors.messages import MessageParser
 from beamsketch.connectors.watermark import WatermarkTracker
-from beamsketch.transforms import Summarize
+from beamsketch.transforms import BuildSketches, ExtractEstimates, Summarize
 from beamsketch.transforms.live import fingerprint
 from tests.running import as_dicts, collect
 from tests.transforms.test_live import stream
@@ -123,3 +123,27 @@ def test_a_filter_changes_the_fingerprint_of_a_stream():
 
     assert len(json.loads(of())) == 4
     assert len({of(), of(where="a > 1"), of(where="a>1"), of(where="a > 2")}) == 3
+
+
+def through_a_shuffle(elements, transform):
+    """Beam encodes Rows by their declared types only where they leave a step."""
+    return collect(lambda p: as_dicts(p | beam.Create(elements) | transform | beam.Reshuffle()))
+
+
+@pytest.mark.parametrize(
+    ("sql", "keys"), [("ms / 1000", {1.5, 2.5}), ("'at ' || ms", {"at 1500", "at 2500"})]
+)
+def test_a_derived_key_does_not_take_the_type_of_the_column_that_it_hides(sql, keys):
+    rows = through_a_shuffle(
+        [beam.Row(ms=1500), beam.Row(ms=2500)], Summarize(COUNT, by="ms", derive={"ms": sql})
+    )
+    assert {row["ms"] for row in rows} == keys
+
+
+@pytest.mark.parametrize("stored", [False, True])
+def test_beam_rows_hold_answers_that_have_no_bounds(stored):
+    metrics = [{"kind": "max", "column": "name"}, {"kind": "mean", "column": "ms", "where": "ms < 0"}]
+    transform = BuildSketches(metrics) | ExtractEstimates() if stored else Summarize(metrics)
+    rows = through_a_shuffle([beam.Row(name="ann", ms=1), beam.Row(name="bob", ms=2)], transform)
+    found = {row["metric"]: (row["item"], row["estimate"], row["lower"], row["upper"]) for row in rows}
+    assert found == {"max": ("bob", None, None, None), "mean": (None, None, None, None)}
