@@ -16,6 +16,7 @@ from beamsketch._engine.answer_names import has_total, is_one_of_the_values
 from beamsketch._engine.answer_rows import row_bounds, take_digits
 from beamsketch._engine.batch_marks import Replacement, distinct_windows
 from beamsketch._engine.description import Description
+from beamsketch._engine.findings import NUMBER
 from beamsketch._engine.key_types import KeyTraits, key_array, to_arrow
 from beamsketch._engine.labels import GOLDEN_RATIO
 from beamsketch._engine.radix_sort import sort_order
@@ -75,7 +76,10 @@ class Chooser:
         """Columns of integers whose ascending order is that of the ranking."""
         term, ascending = self._ranked_by, self._choice.ascending
         if term.answer is None:
-            yield _dense_ranks(head[term.column], ascending)
+            keys = head[term.column]
+            if keys.type == pa.string():  # Keys from CSV are text, in which 9 would outrank 100.
+                yield _in_order(_numbers_in(keys), ascending)
+            yield _dense_ranks(keys, ascending)
             return
         floats, rows = _floats(term, answers)
         yield _in_order(floats, ascending)
@@ -149,6 +153,14 @@ def _floats(term: Term, answers: WindowAnswers) -> tuple[F64, I64]:
             own.items.tags[rows] == 0, floats, np.add.reduceat(own.value == 0, bounds[:-1], dtype=float)
         )
     return floats, rows
+
+
+def _numbers_in(texts: pa.Array) -> F64:
+    """The number that each text spells, or NaN."""
+    is_number = pc.match_substring_regex(texts, f"^(?:{NUMBER.pattern})$")
+    floats = np.full(len(texts), np.nan)
+    floats[numbers(pc.indices_nonzero(is_number))] = numbers(texts.filter(is_number).cast(pa.float64()))
+    return floats
 
 
 def _in_order(floats: F64, ascending: bool) -> I64:

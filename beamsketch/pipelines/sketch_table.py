@@ -38,6 +38,8 @@ def run_sketch_table(
 ) -> dict[str, int]:
     """As `run_rollup`, for a roll-up that names a `sketch` column."""
     assert rollup.sketch is not None
+    if rollup.q:
+        raise UsageError("q would have no effect: another system's sketches give no quantiles")
     job = _as_job(rollup)
     name, counted = _label(rollup.metrics)
     with tempfile.TemporaryDirectory(prefix="beamsketch-", ignore_cleanup_errors=True) as scratch:

@@ -234,3 +234,21 @@ def test_quantiles_extremes_null_answers_and_keys_from_csv(cli):
     shown = cli(f"{job} --limit 1 -o - -o o.parquet").out.splitlines()[1].split()
     assert shown == ["404", "123,456.79", "2024-03-01T10:00:00.500000Z", "0.01", "123,456.78"]
     assert pq.read_table("o.parquet")["max_at"][0].as_py().isoformat() == "2024-03-01T10:00:00.500000+00:00"
+
+
+def test_keys_that_are_text_are_ranked_as_the_numbers_that_they_spell(cli):
+    numbers = ["1e999", "9007199254740993", "9007199254740992", "100", "+10.", "9", ".5", "-20"]
+    Path("in.csv").write_text("key,n\n" + "".join(f"{key},1\n" for key in ["b", "", *numbers, "a"]))
+
+    def keys(flags):
+        return [row["key"] for row in cli.rows(f"run in.csv --by key --count n --order-by key {flags}")]
+
+    assert keys("") == [*numbers, "b", "a", None]
+    assert keys("--ascending") == [*reversed(numbers), "a", "b", None]
+    assert keys("--where \"key = 'a'\"") == ["a"]
+
+
+def test_a_key_cannot_take_the_name_of_a_wide_tables_own_column(cli):
+    Path("in.csv").write_text("Rows_Seen\n1\n")
+    outcome = cli("run in.csv --by Rows_Seen --count '*' --wide -o sqlite:///out.db")
+    outcome.assert_refused(2, "rows_seen", "no key can have that name")

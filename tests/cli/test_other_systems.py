@@ -139,6 +139,7 @@ def test_a_damaged_sketch_is_a_bad_row(cli, kind):
 @pytest.mark.parametrize(
     ("line", "status", "phrase"),
     [
+        ("rollup t.csv --sketch users --q 0.5", 2, "q would have no effect"),
         ("rollup t.csv --sketch user", 2, "Did you mean 'users'?"),
         ("rollup t.csv --sketch day", 1, "holds no sketch of DataSketches or BigQuery: in the first row"),
         ("rollup t.csv --sketch users --window 1d", 2, "name it with --time"),

@@ -19,7 +19,7 @@ from beamsketch._engine.answer_names import (
 )
 from beamsketch._engine.description import Description
 from beamsketch._engine.key_types import to_arrow
-from beamsketch._errors import DataError
+from beamsketch._errors import DataError, UsageError
 from beamsketch._kernels.jit import I64
 from beamsketch._values.arrow import numbers
 from beamsketch._values.column import offsets_of
@@ -89,6 +89,8 @@ class Widener:
         self._long = schema
         self._metrics = description.metrics
         self._keys = key_names(schema)
+        if for_table and "rows_seen" in map(str.casefold, self._keys):
+            raise UsageError("a wide SQL table has its own column rows_seen, so no key can have that name")
         self._answers = named_answers(description.metrics, self._keys)
         self._style = style
         self._has_panes = for_table or description.stream is not None
