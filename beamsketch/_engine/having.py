@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from beamsketch._engine.result_choice import Term, Terms
 from beamsketch._errors import DataError, UsageError
 from beamsketch._rows import sql
-from beamsketch._rows.expressions import parse
+from beamsketch._rows.expressions import AggregateError, parse
 
 _LOG = logging.getLogger(__name__)
 _LABEL = "--having"
@@ -22,7 +22,13 @@ class Having:
     def __init__(self, text: str, terms: Terms) -> None:
         if terms.has("distinct"):  # SQL reserves the name of our most common metric.
             text = _TOKEN.sub(lambda token: sql.quoted(token[1]) if token[1] else token[0], text)
-        self._expression = parse(text, _LABEL)
+        try:
+            self._expression = parse(text, _LABEL)
+        except AggregateError as error:
+            raise UsageError(
+                f"{error}. Write the name of a metric instead, such as count for --count '*', "
+                "or sum_price for --sum price"
+            ) from None
         self.terms: dict[str, Term] = {
             name: terms.find(name, self._expression.place_of(name)) for name in self._expression.columns
         }

@@ -32,6 +32,10 @@ _OUTSIDE_THE_ROW = re.compile(
 _WRONG_FOR_ANY_TYPE = re.compile("does not exist|No function matches|table function|does not support")
 
 
+class AggregateError(UsageError):
+    """An expression calls an aggregate function, such as sum()."""
+
+
 @dataclass(frozen=True)
 class Node:
     """A part of an expression."""
@@ -206,9 +210,13 @@ class _Parser:
         except SqlError as error:
             if "volatile" in str(error):
                 raise self._changing(node.position, f"{node.name}()") from None
-            if "aggregates" in str(error) or "UNNEST" in str(error):
-                problem = "makes several rows of one" if "UNNEST" in str(error) else "is an aggregate"
-                raise self._error(node.position, f"{node.name}() {problem}. {_OWN_ROW}") from None
+            if "UNNEST" in str(error):
+                problem = f"{node.name}() makes several rows of one. {_OWN_ROW}"
+                raise self._error(node.position, problem) from None
+            if "aggregates" in str(error):
+                call = "count(*)" if node.name == "count_star" else f"{node.name}()"
+                place = _place(self._label, self._text, node.position)
+                raise AggregateError(f"{place}: {call} is an aggregate. {_OWN_ROW}") from None
             if _WRONG_FOR_ANY_TYPE.search(str(error)) or not isinstance(error, BindError):
                 raise self._error(node.position, str(error).replace('"NULL"', "...")) from None
 

@@ -47,9 +47,10 @@ def table_settings(flags: Mapping[str, Any], invocation: Invocation) -> dict[str
     given = {name: flags[name] for name in _FROM_RUN if flags.get(name) not in (None, ())}
     if given and flags["sketch"] is None:
         flag = next(iter(given)).replace("_", "-")
-        raise UsageError(
-            f"--{flag} is for a table of another system's sketches: name their column with --sketch"
-        )
+        problem = f"--{flag} is for a table of another system's sketches: name their column with --sketch"
+        if flag in ("where", "since", "until"):
+            problem += ". To keep only some keys or windows of a roll-up, give --having"
+        raise UsageError(problem)
     if flags["sketch"] is None:
         return {}
     unset = {option.name: () if option.multiple else None for option in run.params if option.name}

@@ -30,6 +30,21 @@ CASES = [
         [2],
         VISITS,
     ),
+    Case(
+        "Write the name of a metric instead, such as count for --count '*'",
+        "run in.csv --count '*' --by k --having 'count(*) > 1'",
+        ["run in.csv --count '*' --by k --having 'count > 1'"],
+        [2],
+        VISITS,
+    ),
+    Case(
+        "To keep only some keys or windows of a roll-up, give --having",
+        """rollup s.parquet --by k --where "k = 'b'" """,
+        ["""rollup s.parquet --by k --having "k = 'b'" """],
+        [2],
+        VISITS,
+        before=[f"{COUNT} --by k --save-sketches s.parquet"],
+    ),
 ]
 
 FOLLOWED_BY_TEST = {
