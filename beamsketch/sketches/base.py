@@ -107,7 +107,8 @@ class Sketch(abc.ABC, Generic[Answer]):
         """Takes in the state of `other`, which may be `self`, sharing no array that either will change."""
 
     @abc.abstractmethod
-    def _estimate(self) -> Answer: ...
+    def _estimate(self) -> Answer:
+        """The answer in the units of the stored weights, which `estimate` scales for the user."""
 
     @abc.abstractmethod
     def _promise(self) -> CostAndAccuracy: ...
@@ -215,7 +216,7 @@ class Sketch(abc.ABC, Generic[Answer]):
 
     def to_bytes(self) -> bytes:
         """Self-describing, checksummed bytes that `from_bytes` reads in this and every later release."""
-        return self._seal(deflate_from=96)
+        return self._seal(byte_format.DEFLATE_FROM)
 
     def __reduce__(self) -> tuple[Callable[[bytes], "Sketch[Any]"], tuple[bytes]]:
         return from_bytes, (self.to_bytes(),)
@@ -271,9 +272,9 @@ class Sketch(abc.ABC, Generic[Answer]):
             self._pending = []
 
     def _update(self, values: Values, weights: I64) -> None:
-        if len(weights) and weights.min() < 0 and not self._takes_deletions:
-            raise ValueError(f"{type(self).__name__} ({self.kind}) cannot take a negative weight")
-        if unit := self._weight_decimals and 10**self._weight_decimals:
+        self._refuse_negative_weights(weights)
+        if self._weight_decimals:
+            unit = 10**self._weight_decimals
             weights = weights if len(weights) else np.ones(len(values), np.int64)
             self._require_room(int(np.abs(weights).max(initial=0)) * unit)
             weights = weights * unit
@@ -301,6 +302,10 @@ class Sketch(abc.ABC, Generic[Answer]):
             for start in range(0, len(values), _CHUNK_ROWS):
                 stop = start + _CHUNK_ROWS
                 self._absorb(values.slice(start, stop), weights[start:stop])
+
+    def _refuse_negative_weights(self, weights: I64) -> None:
+        if len(weights) and not self._takes_deletions and weights.min() < 0:
+            raise ValueError(f"{type(self).__name__} ({self.kind}) cannot take a negative weight")
 
     def _require_room(self, weight: int) -> None:
         # Deletions count towards the limit too, so that no counter can overflow in any order of updates.

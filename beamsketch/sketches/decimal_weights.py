@@ -69,7 +69,8 @@ def _scaled(number: Any, places: float) -> Any:
 
 def _scaled_floats(numbers: F64, places: float) -> F64:
     """Division would round a second time, so a fraction has its point moved in its shortest spelling."""
-    scaled: F64 = numbers / 10.0**places
+    with np.errstate(over="ignore", invalid="ignore"):  # For a high moment, even the divisor overflows.
+        scaled: F64 = numbers / np.float64(10) ** places
     rows = np.flatnonzero((numbers != np.floor(numbers)) & (np.abs(numbers) >= 1e-4))
     if len(rows) and places == int(places):
         scaled[rows] = np.char.add(numbers[rows].astype("S32"), b"e-%d" % places).astype(np.float64)

@@ -21,7 +21,6 @@ from beamsketch.sketches.table_interface import (
     binary_array,
     end_to_end,
     joined_weights,
-    refuse_negative_weights,
 )
 
 _OBJECT_BYTES = 600
@@ -138,7 +137,7 @@ class ObjectBuilder(StateBuilder):
         self.nbytes = 0
 
     def add(self, values: Values, weights: I64) -> None:
-        refuse_negative_weights(self._empty, weights)
+        self._empty._refuse_negative_weights(weights)
         if len(values):
             self._columns.append(values)
             self._weights.append(weights)

@@ -26,7 +26,6 @@ from beamsketch.sketches.table_interface import (
     StateTable,
     binary_array,
     joined_weights,
-    refuse_negative_weights,
 )
 
 PACKED_TABLES: dict[type[Sketch[Any]], type["PackedTable"]] = {}
@@ -185,7 +184,7 @@ class PackedBuilder(StateBuilder):
         self._limbs: list[I64] = [NO_LIMBS]
 
     def add(self, values: Values, weights: I64) -> None:
-        refuse_negative_weights(self._empty, weights)
+        self._empty._refuse_negative_weights(weights)
         if not (size := len(values)):
             return
         if len(weights) not in (0, size):

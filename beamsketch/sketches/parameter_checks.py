@@ -18,6 +18,12 @@ def real(name: str, value: Any, least: float, most: float) -> float:
     return float(value)
 
 
+def boolean(name: str, value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise ValueError(f"{name} must be true or false, not {value!r}")
+    return value
+
+
 def confidence(value: Any) -> float:
     return real("confidence", value, 0.5, 0.999999)
 

@@ -167,11 +167,6 @@ class StateBuilder(abc.ABC):
         """
 
 
-def refuse_negative_weights(empty: Sketch[Any], weights: I64) -> None:
-    if len(weights) and not empty._takes_deletions and weights.min() < 0:
-        raise ValueError(f"{type(empty).__name__} ({empty.kind}) cannot take a negative weight")
-
-
 def joined_weights(batches: Sequence[I64], sizes: Sequence[int]) -> I64:
     """The weights of batches of these sizes, end to end. It is empty if all of them are `UNWEIGHTED`."""
     if not any(map(len, batches)):

@@ -1,10 +1,11 @@
 """The answers of tables whose weights have decimal places, where floats cannot hold them."""
 
+import math
 from decimal import Decimal
 
 import pytest
 
-from beamsketch.sketches import Count, HeavyHitters, SecondMoment, Sum
+from beamsketch.sketches import Count, FrequencyMoment, HeavyHitters, SecondMoment, Sum
 from beamsketch.sketches.decimal_weights import answers_of
 from tests.sketches.tables import table_of
 
@@ -33,6 +34,10 @@ def numbers_for(sketch, values, cents):
 )
 def test_a_long_answer_is_scaled_once_and_keeps_its_digits(sketch, value, cents, expected):
     assert numbers_for(sketch, [value], [cents]) == (Decimal(expected),) * 3
+
+
+def test_a_moment_beyond_the_range_of_floats_is_null():
+    assert math.isnan(numbers_for(FrequencyMoment(200), [1], [10**6])[0])
 
 
 def test_the_bounds_of_a_large_second_moment_hold():

@@ -32,9 +32,7 @@ class CounterSketch(Sketch[Answer]):
 
     def __init__(self, capacity: int, deletions: bool, seed: int) -> None:
         self._capacity = parameter_checks.whole("capacity", capacity, 1, MAX_CAPACITY)
-        if not isinstance(deletions, bool):
-            raise ValueError(f"deletions must be true or false, not {deletions!r}")
-        self._takes_deletions = deletions
+        self._takes_deletions = parameter_checks.boolean("deletions", deletions)
         super().__init__(seed)
 
     @property

@@ -55,9 +55,7 @@ class GraphConnectivity(Sketch[Estimate]):
         edges_per_vertex: int = 400,
         seed: int = DEFAULT_SEED,
     ) -> None:
-        if not isinstance(deletions, bool):
-            raise ValueError(f"deletions must be true or false, not {deletions!r}")
-        self._takes_deletions = deletions
+        self._takes_deletions = parameter_checks.boolean("deletions", deletions)
         self._rounds = parameter_checks.whole("rounds", rounds, 1, 64)
         self._edges_per_vertex = parameter_checks.whole("edges_per_vertex", edges_per_vertex, 0, 1_000_000)
         super().__init__(seed)

@@ -66,9 +66,9 @@ class ExactTotal(NumberSketch[Estimate]):
 
 @register
 class Sum(ExactTotal):
-    """The sum of the numbers, each times its weight: an `int`, a `Decimal` or a `float`, or None of none.
+    """The sum of the numbers, each times its weight: an `int`, a `Decimal` or a `float`.
 
-    It is infinite if a value is, and NaN if both infinities came.
+    It is None if there has been no value, infinite if a value is, and NaN if both infinities came.
     """
 
     kind = "sum"
