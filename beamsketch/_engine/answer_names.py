@@ -36,7 +36,7 @@ class NamedAnswer:
 
 
 def named_answers(metrics: Metrics, by: Sequence[str]) -> list[NamedAnswer]:
-    """A metric with a name of its own has that, and any other its kind and column.
+    """Names each answer after its metric's `name`, or else after the metric's kind and column.
 
     So adding a metric to a job does not rename the others, unless it takes a name that one of them has.
     """
@@ -87,7 +87,7 @@ def has_total(empty: Sketch[Any]) -> bool:
 
 
 def _unused(name: str, taken: Collection[str]) -> str:
-    """Databases and spreadsheets ignore case."""
+    """The name, with a number added if it is taken in any case, since databases ignore case."""
     candidate, number = name, 1
     while any(f"{candidate}{suffix}".casefold() in taken for suffix in _SUFFIXES):
         number += 1

@@ -30,8 +30,8 @@ def take_groups(answers: Answers, positions: I64) -> Answers:
         states=np.repeat(np.arange(len(positions)), np.diff(new_bounds)),
         items=None if answers.items is None else answers.items.gather(rows),
         verdicts=None if answers.verdicts is None else answers.verdicts.take(to_arrow(rows, pa.int64())),
-        digits=take_digits(answers.digits, rows),
-        unproven=take_digits(answers.unproven, rows),
+        digits=take_sparse(answers.digits, rows),
+        unproven=take_sparse(answers.unproven, rows),
         **{name: getattr(answers, name)[rows] for name in NUMBER_FIELDS},
     )
 
@@ -50,22 +50,22 @@ def concat_answers(parts: Sequence[Answers], group_counts: Sequence[int]) -> Ans
         states=np.concatenate([part.states + first for part, first in zip(parts, first_groups, strict=True)]),
         items=items,
         verdicts=verdicts,
-        digits=concat_digits([part.digits for part in parts], sizes),
-        unproven=concat_digits([part.unproven for part in parts], sizes),
+        digits=concat_sparse([part.digits for part in parts], sizes),
+        unproven=concat_sparse([part.unproven for part in parts], sizes),
         **{name: np.concatenate([getattr(part, name) for part in parts]) for name in NUMBER_FIELDS},
     )
 
 
-def take_digits(digits: Mapping[int, Any], rows: I64) -> dict[int, Any]:
-    """`Answers.digits` or another mapping by row, renumbered for a table of these rows."""
-    if not digits:
+def take_sparse(by_row: Mapping[int, Any], rows: I64) -> dict[int, Any]:
+    """Takes these rows from a column that is stored as a mapping by row number, such as `Answers.digits`."""
+    if not by_row:
         return {}
-    kept = np.flatnonzero(np.isin(rows, np.fromiter(digits, np.int64, len(digits))))
-    return {new: digits[old] for new, old in zip(kept.tolist(), rows[kept].tolist(), strict=True)}
+    kept = np.flatnonzero(np.isin(rows, np.fromiter(by_row, np.int64, len(by_row))))
+    return {new: by_row[old] for new, old in zip(kept.tolist(), rows[kept].tolist(), strict=True)}
 
 
-def concat_digits(parts: Sequence[Mapping[int, Any]], sizes: Sequence[int]) -> dict[int, Any]:
-    """The same for tables of these sizes, end to end."""
+def concat_sparse(parts: Sequence[Mapping[int, Any]], sizes: Sequence[int]) -> dict[int, Any]:
+    """Joins such columns end to end. `sizes` has the number of rows in each."""
     firsts = offsets_of(np.array(sizes))[:-1].tolist()
     return {
         first + row: each for part, first in zip(parts, firsts, strict=True) for row, each in part.items()

@@ -58,7 +58,10 @@ def assemble(pieces: GroupStates, wanted: Groups, windows: Windows) -> Iterator[
 
 
 def positions_in(held: Groups, wanted: Groups, windows: Windows) -> I64:
-    """Where each of the `wanted` groups is among the `held` ones, which all differ and include them."""
+    """Where each of the `wanted` groups is among the `held` ones, which all differ.
+
+    One that is not among them gets a position of `len(held)` or more.
+    """
     if not len(wanted):
         return np.empty(0, np.int64)
     grouping = regroup(Groups.concat([held, wanted]), windows)

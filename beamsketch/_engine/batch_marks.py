@@ -34,7 +34,7 @@ class Replacement:
     """A start and an end in each row, both 0 in a job without windows. All their earlier rows are void."""
     pane: int | None = None
     timing: str | None = None
-    """Of a stream's ranking, which may have no row to show them."""
+    """The pane number and timing of a stream's ranking. They are kept here because it may have no rows."""
     withdrawn: pa.RecordBatch | None = None
     """The rows of a stream's pane that fail `having`. They replace earlier panes, and are not stored."""
 

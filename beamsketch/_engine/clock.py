@@ -10,9 +10,8 @@ import numpy as np
 
 from beamsketch._errors import UsageError
 from beamsketch._kernels.jit import I64
-from beamsketch._rows.zones import find_zone
+from beamsketch._rows.zones import DAY, find_zone
 
-DAY = 86_400_000_000
 Unit = Literal["micros", "days", "months"]
 
 _UNITS: dict[str, tuple[int, Unit]] = {

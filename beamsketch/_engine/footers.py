@@ -119,6 +119,6 @@ def _text_at(values: Values, row: int) -> str | None:
 
 
 def _occurs_earlier(values: Values, row: int) -> bool:
-    """If so, the word is one of the column's values."""
+    """Whether a row above has the same value, which is then ordinary data and no label of a total."""
     hashes, _ = values.hashes(0)
     return bool(hashes[row] in hashes[:row])

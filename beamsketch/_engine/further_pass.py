@@ -35,7 +35,7 @@ class Request:
 
 class NamedRequest(NamedTuple):
     name: str
-    """Of the states that made it."""
+    """Identifies the states that made the request, so that its results can find them again."""
     metric: MetricName
     request: Request
 
@@ -46,7 +46,7 @@ class PassResult(NamedTuple):
     name: str
     metric: MetricName
     value: Any
-    """It has `nbytes`."""
+    """Its type depends on the kind of pass, and has an attribute `nbytes`."""
 
 
 class Coverage(NamedTuple):
@@ -61,7 +61,7 @@ class MetricPass(abc.ABC):
     """A kind of pass. An instance does one worker's part of it for one metric."""
 
     label: ClassVar[str]
-    """Of its Beam transform."""
+    """The label of the Beam transform that runs the pass."""
 
     def __init__(self, metric: Metric, requests: Sequence[NamedRequest]) -> None:
         self.metric = metric
@@ -88,7 +88,7 @@ class MetricPass(abc.ABC):
     @staticmethod
     @abc.abstractmethod
     def fold(earlier: Any, later: Any) -> Any:
-        """Two values of results for one request, as one."""
+        """Merges two partial results for the same request."""
 
     @staticmethod
     @abc.abstractmethod
@@ -101,7 +101,7 @@ def requests_of(kind: type[MetricPass], states: GroupStates) -> dict[MetricName,
     return {metric: request for metric, request in requests.items() if request is not None}
 
 
-def folded(kind: type[MetricPass], results: Iterable[PassResult]) -> dict[MetricName, Any]:
+def fold_results(kind: type[MetricPass], results: Iterable[PassResult]) -> dict[MetricName, Any]:
     """All the results for some states, as one value for each metric."""
     values: dict[MetricName, Any] = {}
     for _, metric, value in results:
@@ -109,7 +109,7 @@ def folded(kind: type[MetricPass], results: Iterable[PassResult]) -> dict[Metric
     return values
 
 
-def settled(
+def apply_results(
     kind: type[MetricPass],
     states: GroupStates,
     requests: dict[MetricName, Request],
@@ -125,7 +125,7 @@ def settled(
 
 
 class PassWorker:
-    """One worker's part of a pass. It is false if nothing was requested."""
+    """One worker's part of a pass. `bool(worker)` tells whether anything was requested."""
 
     def __init__(self, kind: type[MetricPass], summary: Summary, requests: Iterable[NamedRequest]) -> None:
         self._summary = summary

@@ -60,8 +60,9 @@ class RowInspector:
             self._footers.inspect(checked, checked.origin)
 
     def _note_kinds(self, column: str, values: Values) -> None:
-        """Families tell of the whole batch, so with text the rows that the metric takes are looked at."""
+        """Notes whether a column of a `min` or `max` holds text, or numbers and times, or both."""
         findings = self.findings
+        # `families` covers the whole batch. If it shows text, the metric's own rows must be looked at.
         if not values.families & encoding.TEXTS:
             if values.families and ((present := values.present()) is None or present.any()):
                 findings.ordered.add(column)

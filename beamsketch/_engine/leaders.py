@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from beamsketch._engine.answer_names import has_total, is_one_of_the_values
-from beamsketch._engine.answer_rows import row_bounds, take_digits
+from beamsketch._engine.answer_rows import row_bounds, take_sparse
 from beamsketch._engine.batch_marks import Replacement, distinct_windows
 from beamsketch._engine.description import Description
 from beamsketch._engine.findings import NUMBER
@@ -83,8 +83,8 @@ class Chooser:
             return
         floats, rows = _floats(term, answers)
         yield _in_order(floats, ascending)
-        # Floats that are equal may stand for exact answers that differ.
-        if digits := take_digits(answers.by_metric[term.answer.metric].digits, rows):
+        # Exact answers that differ may round to the same float, so their remainders break the tie.
+        if digits := take_sparse(answers.by_metric[term.answer.metric].digits, rows):
             remainders, place = np.zeros(len(rows)), _DIGIT_PLACES.index(term.column)
             for group, exact in digits.items():
                 if np.isfinite(floats[group]):
@@ -97,9 +97,15 @@ class Chooser:
         """A column that is all null has the null type, since nothing shows whether it would be text."""
         if term.answer is None:
             column = head[term.column]
-        elif (column := self._items(term, answers)) is None:
+        else:
             floats = _floats(term, answers)[0]
             column = to_arrow(floats, pa.float64(), ~np.isnan(floats))
+            if (items := self._items(term, answers)) is not None:
+                # Where one key's maximum is text such as NA, the others' numbers must not turn into nulls.
+                has_numbers = column.null_count < len(column)
+                column = (
+                    pc.coalesce(items.cast(pa.string()), column.cast(pa.string())) if has_numbers else items
+                )
         return pa.nulls(len(column)) if column.null_count == len(column) else column
 
     def _items(self, term: Term, answers: WindowAnswers) -> pa.Array | None:
@@ -115,11 +121,10 @@ class Chooser:
         return key_array(items, KeyTraits.of(items).arrow_type(is_boolean=False))
 
 
-def standing_for_their_windows(chosen: WindowAnswers, among: WindowAnswers) -> WindowAnswers:
-    """Marks the answers that a bounded job keeps as the only ones of all the windows that it has seen."""
-    if (
-        among.description.sessions
-    ):  # Other keys may have the same window, so a session stands only for itself.
+def replacing_whole_windows(chosen: WindowAnswers, among: WindowAnswers) -> WindowAnswers:
+    """Marks `chosen` so that a SQL table first drops an earlier run's rows in all the windows of `among`."""
+    # Other keys may have a session with the same start and end, and their rows must stay.
+    if among.description.sessions:
         return chosen
     groups = among.keys.groups
     is_new = np.ones(len(groups), np.bool_)
@@ -129,7 +134,7 @@ def standing_for_their_windows(chosen: WindowAnswers, among: WindowAnswers) -> W
 
 
 def spread_by_window(answers: WindowAnswers, buckets: int) -> Iterator[tuple[int, WindowAnswers]]:
-    """Parts in which all of a window has the same number. There is at least one."""
+    """Divides the answers among numbered buckets, keeping each window whole. Gives at least one part."""
 
     def bucket_of(starts: I64) -> I64:
         return (starts.astype(np.uint64) * GOLDEN_RATIO >> np.uint64(32)).view(np.int64) % buckets

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from beamsketch._engine import groups as columns
 from beamsketch._engine.groups import Grouping, Groups, regroup
+from beamsketch._engine.key_types import to_arrow
 from beamsketch._engine.states import MetricName
 from beamsketch._engine.stream_format import StoredStates, binary_parts, key_checksums
 from beamsketch._engine.windows import Windows
@@ -182,9 +183,7 @@ class LiveGroups:
 
 
 def _to_arrow(column: NDArray[Any], kind: type[np.integer[Any]]) -> pa.Array:
-    """Built from a buffer, since `pa.array` imports pandas."""
-    data = pa.py_buffer(np.ascontiguousarray(column, kind))
-    return pa.Array.from_buffers(pa.from_numpy_dtype(kind), len(column), [None, data])
+    return to_arrow(column.astype(kind, copy=False), pa.from_numpy_dtype(kind))
 
 
 def _to_numpy(column: pa.Array, kind: type[np.integer[Any]]) -> NDArray[Any]:

@@ -12,10 +12,10 @@ import pyarrow as pa
 
 from beamsketch._engine.answer_rows import (
     concat_answers,
-    concat_digits,
+    concat_sparse,
     digits_to_json,
-    take_digits,
     take_groups,
+    take_sparse,
 )
 from beamsketch._engine.batch_marks import RANKED_KEY, Replacement
 from beamsketch._engine.description import (
@@ -57,7 +57,7 @@ class MetricColumns(NamedTuple):
             return self
         order = np.argsort(self.groups, kind="stable")
         columns = {name: take_rows(column, order) for name, column in self.columns.items()}
-        return MetricColumns(self.groups[order], columns, take_digits(self.digits, order))
+        return MetricColumns(self.groups[order], columns, take_sparse(self.digits, order))
 
 
 @dataclass(frozen=True)
@@ -116,7 +116,7 @@ class WindowStates:
         return replace(self, states=self.states.take(positions), panes=panes)
 
     def parts(self) -> Iterator["WindowStates"]:
-        """In parts that are small enough for a batch. There is always one."""
+        """Cuts the states into one or more parts, each small enough for a batch."""
         states = self.states
         if len(states) <= _BATCH_GROUPS and states.nbytes <= _BATCH_BYTES:
             yield self
@@ -134,7 +134,7 @@ class WindowStates:
         return WindowAnswers(self.keys, by_metric, self.description, self.panes, self.timing)
 
     def to_batches(self, content: Content, metadata: Mapping[bytes, bytes]) -> Iterator[pa.RecordBatch]:
-        """One for each metric. On a stream, where a sink takes a pane at once, it is one for all."""
+        """A batch for each metric. A stream gives one for all, since a sink must get a pane whole."""
         return _to_batches(self, content, metadata)
 
     def metric_columns(self, content: Content) -> Iterator[MetricColumns]:
@@ -186,7 +186,7 @@ class WindowAnswers:
 
     @staticmethod
     def concat(parts: Sequence["WindowAnswers"]) -> "WindowAnswers":
-        """Of one or more parts with the same metrics. It has no pane numbers, and replaces nothing."""
+        """Joins one or more parts with the same metrics, and drops their pane numbers and replacements."""
         parts = [part for part in parts if len(part)] or parts[:1]
         sizes = list(map(len, parts))
         by_metric = {
@@ -236,7 +236,7 @@ def _together(parts: Sequence[MetricColumns], group_count: int) -> MetricColumns
     return MetricColumns(
         np.concatenate(groups),
         {name: pa.concat_arrays([part.columns[name] for part in parts]) for name in parts[0].columns},
-        concat_digits([part.digits for part in parts], list(map(len, groups))),
+        concat_sparse([part.digits for part in parts], list(map(len, groups))),
     )
 
 

@@ -30,7 +30,7 @@ class Terms:
         self._keys |= dict(zip(by, key_columns(by), strict=True))
 
     def find(self, name: str, option: str) -> Term:
-        """A name in full goes before a key's, and that before a short name."""
+        """Tries the full names of answers first, then the names of keys, and then short names."""
         wanted = name.casefold()
         readings = [(wanted, "value")]
         readings += [(wanted.removesuffix(f"_{end}"), end) for end in BOUNDS if wanted.endswith(f"_{end}")]
@@ -85,7 +85,7 @@ class ResultChoice:
         return self.order_by is not None or self.ascending or self.limit is not None
 
     def ranked_by(self, terms: Terms) -> Term:
-        """Without `order_by`, the job's first metric."""
+        """What the keys are ranked by: `order_by`, or else the job's first metric."""
         if self.order_by is None:
             return Term(terms.answers[0], "value")
         return terms.find(self.order_by, "--order-by")

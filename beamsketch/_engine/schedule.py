@@ -9,11 +9,11 @@ from beamsketch._engine.clock import parse_duration
 from beamsketch._engine.windows import Sessions, Whole, Windows, merges, slides
 from beamsketch._errors import UsageError
 from beamsketch._kernels.jit import I64
+from beamsketch._rows.zones import SECOND
 
 if TYPE_CHECKING:
     from beamsketch._engine.groups import Groups
 
-SECOND = 1_000_000
 BEGINNING, END_OF_TIME = -(2**63), 9_000_000_000_000 * SECOND
 """The end is a little before that of Beam's global window."""
 TIMER_STEP = 1000

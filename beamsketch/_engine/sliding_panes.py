@@ -15,8 +15,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from beamsketch._engine.assembly import assemble, ranges, windows_over
-from beamsketch._engine.groups import Groups, SortedSpans, regroup, zeros
+from beamsketch._engine.assembly import assemble, positions_in, ranges, windows_over
+from beamsketch._engine.groups import Groups, SortedSpans, zeros
 from beamsketch._engine.live_groups import LiveGroups, Mask
 from beamsketch._engine.pages import CHECKSUMS, Directory, PagedTable
 from beamsketch._engine.panes import FiredPanes
@@ -30,7 +30,7 @@ from beamsketch._kernels.jit import I64
 BYTES_AT_ONCE = 32_000_000
 """A firing that needs more state than this takes a range of the keys at a time."""
 _BRANCHES = 4
-"""The blocks in one of the next size. Savepoints hold blocks, so this and the next cannot change."""
+"""How many blocks make one of the next size. Savepoints depend on this and on `_LEAST_OVERLAP`."""
 _LEAST_OVERLAP = 8
 """Where a row is in fewer windows than this, blocks would cost more merges than they save."""
 _WINDOW_BYTES = 100
@@ -38,7 +38,7 @@ _WINDOW_BYTES = 100
 
 
 class SlidingWindows:
-    """It has the methods of `OpenWindows`."""
+    """Takes the place of `OpenWindows` where windows overlap. That class describes the methods."""
 
     def __init__(
         self, schedule: Schedule, metrics: Sequence[MetricName], directory: Directory, fired_through: int
@@ -223,12 +223,7 @@ class SlidingWindows:
         if not len(wanted) or not (parts := list(self._counts.between(*span, checksums))):
             return np.zeros(len(wanted), np.int64), np.zeros(len(wanted), np.bool_)
         held = LiveGroups.concat(parts)
-        grouping = regroup(Groups.concat([held.groups, wanted]), self._windows)
-        first = np.empty(len(held) + len(wanted), np.int64)
-        first[grouping.members] = np.repeat(
-            grouping.reduce(np.minimum, np.arange(len(first))), np.diff(grouping.bounds)
-        )
-        positions = np.minimum(first[len(held) :], len(held))
+        positions = np.minimum(positions_in(held.groups, wanted, self._windows), len(held))
         return np.append(held.panes, 0)[positions], np.append(held.closed, False)[positions]
 
     def _note(self, windows: Groups, panes: I64, *, closed: Mask | bool) -> None:

@@ -34,7 +34,7 @@ class ShardState:
     version: int = STATE_VERSION
     fired_through: int = BEGINNING
     watermark: int = BEGINNING
-    """The latest that this shard has learnt of. The runner's may be further on."""
+    """The latest watermark that this shard knows of. The runner's may be further on."""
     timers: set[int] = field(default_factory=set)
     early_is_set: bool = False
     early_round: int = 1
@@ -157,7 +157,7 @@ class StreamShard:
         self.counters.update(rows_too_late=too_late, rows_late=int(late.rows.sum()) - too_late)
 
     def _by_window(self, fired: Iterable[FiredPanes]) -> Iterator[WindowStates]:
-        """Nearly every session is a window of its own, so those stay together."""
+        """Splits the panes by window. Sessions are not split, since nearly each has a window of its own."""
         windows = self._schedule.windows
         for panes in _gathered(fired):
             groups = panes.states.groups
@@ -180,7 +180,7 @@ class StreamShard:
 
 
 def _gathered(fired: Iterable[FiredPanes]) -> Iterator[FiredPanes]:
-    """Of panes that have one timing."""
+    """Joins consecutive panes, which all have the same timing, up to the size limits."""
 
     def joined() -> FiredPanes:
         states = GroupStates.concat([panes.states for panes in held])

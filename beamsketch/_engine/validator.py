@@ -233,7 +233,7 @@ class RowValidator:
         return faults | dict.fromkeys(heavy, "the weight is beyond 2^40, the most that a stream takes")
 
     def _refused_deletions(self, rows: EncodedRows) -> Faults:
-        """By the metrics that take only some of the rows. The others refuse a weight as it is read."""
+        """Negative weights that a metric with a `where` cannot take. For others, `prepare` refuses them."""
         faults: Faults = {}
         for metric in self._partial_refusers:
             assert metric.where is not None

@@ -10,10 +10,10 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TypeAlias, TypeGuard
 
-from beamsketch._engine.clock import DAY, Clock, parse_duration
+from beamsketch._engine.clock import Clock, parse_duration
 from beamsketch._errors import UsageError
 from beamsketch._kernels.jit import I64
-from beamsketch._rows.zones import zone_name
+from beamsketch._rows.zones import DAY, zone_name
 
 MAX_WINDOWS_PER_ROW = 10_000
 _FIRST_MONDAY = 4

@@ -24,10 +24,10 @@ from beamsketch.connectors.kafka.options import SCHEME
 from beamsketch.connectors.kafka.record_columns import (
     KEY_FIELDS,
     header_values,
-    is_record_column,
-    record_column,
+    is_kafka_column,
+    kafka_column,
 )
-from beamsketch.connectors.kafka.registry.columns import Part, joined
+from beamsketch.connectors.kafka.registry.columns import DecodedRows, joined
 from beamsketch.connectors.kafka.registry.framing import KEY_HEADER, VALUE_HEADER, schema_key
 
 if TYPE_CHECKING:
@@ -82,7 +82,7 @@ class MessageParser:
         if of_keys := [name for name in of_records if name.startswith(KEY_FIELDS)]:
             key_columns, bad_keys = self._read_keys(of_keys, records)
             columns, unread = columns | key_columns, bad_keys | unread
-        columns |= {name: record_column(name, records) for name in of_records if name not in of_keys}
+        columns |= {name: kafka_column(name, records) for name in of_records if name not in of_keys}
         raw = RawBatch(len(texts), columns, locate, unread | (faults or {}))
         has_free_fields = self.spec.reads_all_columns and self._is_json
         info = SourceInfo(self.url, self.spec.decimal_mark, has_free_fields, self.is_command, self._is_json)
@@ -98,7 +98,7 @@ class MessageParser:
     def _of_payload(self) -> Sequence[str]:
         """The needed columns that are not Kafka's own."""
         is_kafka = self.url.startswith(SCHEME)
-        return [name for name in self.spec.needed if not (is_kafka and is_record_column(name))]
+        return [name for name in self.spec.needed if not (is_kafka and is_kafka_column(name))]
 
     def _read(
         self, texts: list[bytes], records: Sequence[Any], header: str
@@ -112,7 +112,7 @@ class MessageParser:
         found = self.registry.decode(texts, self._of_payload, reads_all=self.spec.reads_all_columns)
         if rows := sorted(found.texts):
             columns, faults = self._read_text([found.texts[row] for row in rows])
-            found.parts.append(Part(rows, columns))
+            found.parts.append(DecodedRows(rows, columns))
             found.faults.update({rows[at]: reason for at, reason in faults.items()})
         return joined(found.parts, len(texts), self._of_payload), found.faults
 
@@ -128,7 +128,7 @@ class MessageParser:
         rows = [row for row, record in enumerate(records) if record.key()]
         keyed = [records[row] for row in rows]
         found, faults = parser._read([each.key() for each in keyed], keyed, KEY_HEADER) if rows else ({}, {})
-        columns = joined([Part(rows, found)], len(records), fields)
+        columns = joined([DecodedRows(rows, found)], len(records), fields)
         return (
             {KEY_FIELDS + name: column for name, column in columns.items()},
             {rows[at]: f"in the key: {reason}" for at, reason in faults.items()},

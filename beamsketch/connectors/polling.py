@@ -22,13 +22,13 @@ from apache_beam.transforms.window import TimestampedValue
 from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
 
 from beamsketch._errors import UsageError
+from beamsketch._rows.run_counters import NAMESPACE
 from beamsketch._rows.spec import RowSpec, time_columns
 from beamsketch.connectors.files.batch import ParsedBatch
 from beamsketch.connectors.files.storage import is_remote
 from beamsketch.connectors.flink_keys import key_groups, spread_keys
 from beamsketch.connectors.reading import REJECTS, ROWS, emit, source_outputs
 from beamsketch.connectors.watermark import WatermarkPolicy, WatermarkTracker
-from beamsketch.transforms.shuffle import NAMESPACE
 
 _LOG = logging.getLogger(__name__)
 

@@ -11,8 +11,8 @@ import apache_beam as beam
 import pyarrow as pa
 
 from beamsketch._errors import DataError
+from beamsketch._rows.run_counters import NAMESPACE
 from beamsketch.connectors.files.output.columns import key_names, schema_of
-from beamsketch.transforms.shuffle import NAMESPACE
 
 _LOG = logging.getLogger(__name__)
 

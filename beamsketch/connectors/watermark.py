@@ -22,14 +22,13 @@ from numpy.typing import NDArray
 
 from beamsketch._engine.clock import parse_duration
 from beamsketch._errors import UsageError
-
-SECOND = 1_000_000
+from beamsketch._rows.zones import DAY, SECOND
 
 _CLOCK_SKEW = 600 * SECOND
 """A producer's clock may run this far ahead of ours. Later times say nothing about progress."""
 _MAX_JUMP_WHEN_BUSY = 60 * SECOND
 """A partition's last time, which no later row has confirmed yet, counts only if at most this far ahead."""
-_MAX_JUMP_WHEN_IDLE = 7 * 86_400 * SECOND
+_MAX_JUMP_WHEN_IDLE = 7 * DAY
 """The same limit once the partition is idle, and no later row is expected."""
 
 

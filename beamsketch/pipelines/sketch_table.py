@@ -56,7 +56,7 @@ def run_sketch_table(
 
 
 def _as_job(rollup: Rollup) -> Job:
-    """Without its metric, which only the bytes can tell."""
+    """The job that reads the table. Its metric is added later, once the sketches' format is known."""
     shared = rollup.model_dump(include={*OutputSettings.model_fields, "window", "by"}, exclude_defaults=True)
     job = validate(Job, overlay({**shared, **rollup.table}, {"time": {"timezone": rollup.timezone}}))
     if job.source.kind != "files":

@@ -27,6 +27,6 @@ def with_layout(job: Job, engine: Engine) -> Job:
 
 
 def record_layout(rows: Any, job: Job) -> None:
-    """The source records its readers by itself."""
+    """Has the source store the number of shards in savepoints, beside its own number of readers."""
     if isinstance(source := source_of(rows), PolledSource) and job.shards is not None:
         source.record_shards(job.shards)

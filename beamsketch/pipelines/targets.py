@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 
 def file_targets(job: OutputSettings, rejects: str | None) -> list[tuple["Content", FileTarget]]:
-    """With no sink named, results are printed, unless something else is."""
+    """If the job names no sink, results are printed, unless sketches go to standard output."""
     targets: list[tuple[Content, FileTarget]] = [
         ("results", file_target(sink.path, sink.format, "results", wide=sink.wide))
         for sink in job.sinks

@@ -10,13 +10,14 @@ import numpy as np
 
 from beamsketch._engine.batch_marks import Replacement, distinct_windows
 from beamsketch._engine.description import Description
-from beamsketch._engine.leaders import Chooser, spread_by_window, standing_for_their_windows
+from beamsketch._engine.leaders import Chooser, replacing_whole_windows, spread_by_window
 from beamsketch._engine.result_batches import WindowAnswers, WindowStates
 from beamsketch._engine.result_choice import ResultChoice
 from beamsketch._engine.schedule import Schedule
+from beamsketch._rows.run_counters import NAMESPACE
 from beamsketch.transforms.live_ranking import RankPanes
 from beamsketch.transforms.local_shuffle import local_store
-from beamsketch.transforms.shuffle import NAMESPACE, Carrier
+from beamsketch.transforms.shuffle import Carrier
 
 _LOG = logging.getLogger(__name__)
 _BUCKETS = 16
@@ -72,7 +73,7 @@ class _Filter(_Choosing):
             return
         kept = self._chooser_for(windows).passing(answers)
         if windows.timing is None:
-            yield standing_for_their_windows(answers.take(kept), answers)
+            yield replacing_whole_windows(answers.take(kept), answers)
             return
         withdrawn = None
         if len(kept) < len(answers):
@@ -95,7 +96,7 @@ class _FindLeaders(_Choosing):
             if self._choice.limit is not None:
                 leaders = chooser.leaders(leaders)
         beam.metrics.Metrics.counter(NAMESPACE, "ranked_keys_shuffled").inc(len(leaders))
-        for bucket, part in spread_by_window(standing_for_their_windows(leaders, answers), _BUCKETS):
+        for bucket, part in spread_by_window(replacing_whole_windows(leaders, answers), _BUCKETS):
             yield bucket, self._carrier.send(part, part.nbytes)
 
 

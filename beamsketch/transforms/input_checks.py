@@ -21,7 +21,7 @@ from beamsketch._rows.value_types import refuse_equal_types
 
 _LOG = logging.getLogger(__name__)
 _MOST_KINDS = 10
-"""For one batch. A runner keeps every counter that was ever named."""
+"""How many kinds of reason one batch reports. A runner keeps every counter that was ever named."""
 
 
 def count_rejects(reasons: Iterable[str]) -> Counter[str]:
@@ -66,7 +66,7 @@ def refuse_mixed(seen: SeenTypes, types: Mapping[str, set[str]], *, are_stored: 
 
 
 def all_warnings(findings: Findings) -> list[str]:
-    """With the faults that stop the command, and that a user's own elements or a stream are allowed."""
+    """The warnings, and the faults that stop the command but only warn in a stream or a user's pipeline."""
     warnings = list(findings.warnings())
     try:
         refuse_equal_types(findings.types)

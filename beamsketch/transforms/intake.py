@@ -25,10 +25,11 @@ from beamsketch._kernels.jit import I64
 from beamsketch._rows.origin import EVENT_TIME, origin_of
 from beamsketch._rows.reasons import count_kinds
 from beamsketch._rows.rejects import rejects_batch
+from beamsketch._rows.run_counters import NAMESPACE
 from beamsketch._rows.spec import RowSpec
 from beamsketch._rows.zones import FIRST
 from beamsketch.transforms.input_checks import all_warnings, count_rejects, refuse_mixed
-from beamsketch.transforms.shuffle import NAMESPACE, Carrier, Partial, in_global_window
+from beamsketch.transforms.shuffle import Carrier, Partial, in_global_window
 
 REJECTS = "rejects"
 OnBadRow: TypeAlias = Literal["fail", "skip", "output"]

@@ -27,8 +27,8 @@ from beamsketch._engine.stream_shard import ShardState, StreamShard
 from beamsketch._engine.summary import Summary
 from beamsketch._engine.windows import signature
 from beamsketch._errors import DataError
+from beamsketch._rows.run_counters import NAMESPACE
 from beamsketch.transforms.beam_private import send_writes
-from beamsketch.transforms.shuffle import NAMESPACE
 
 _LOG = logging.getLogger(__name__)
 MOST_UNSENT_BYTES = 64_000_000

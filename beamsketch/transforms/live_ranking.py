@@ -22,14 +22,17 @@ from beamsketch._engine.groups import regroup
 from beamsketch._engine.leaders import Chooser
 from beamsketch._engine.result_batches import Timing, WindowAnswers, WindowStates
 from beamsketch._engine.result_choice import ResultChoice
-from beamsketch._engine.schedule import END_OF_TIME, SECOND, Schedule
+from beamsketch._engine.schedule import END_OF_TIME, Schedule
 from beamsketch._engine.stored_answers import read_answers, write_answers
 from beamsketch._engine.windows import Whole
-from beamsketch.transforms.shuffle import NAMESPACE
+from beamsketch._rows.run_counters import NAMESPACE
+from beamsketch._rows.zones import DAY
 
-_REMEMBERED_FOR = 86_400 * SECOND
-"""How long after it expires a window is known to be gone. A shard that never had the window may still fire
-a late pane for it, which by itself would pass for the whole ranking."""
+_REMEMBERED_FOR = DAY
+"""How long an expired window is remembered, so that further panes for it are dropped.
+
+A shard that never had the window may still fire a late pane, which would be mistaken for the whole ranking.
+"""
 
 _Window = tuple[int, int]
 _Arrival = tuple[_Window, tuple[str, bytes]]
@@ -53,7 +56,7 @@ class RankPanes(beam.PTransform):
         )
 
 
-class _Ranking(beam.DoFn):
+class _RankingFn(beam.DoFn):
     def __init__(self, choice: ResultChoice, description: Description, schedule: Schedule) -> None:
         self._choice = choice
         self._description = description
@@ -63,7 +66,7 @@ class _Ranking(beam.DoFn):
         self._chooser = Chooser(self._choice, self._description)
 
 
-class _ByWindow(_Ranking):
+class _ByWindow(_RankingFn):
     def process(self, panes: WindowStates) -> Iterator[_Arrival]:
         answers, groups = panes.answers(), panes.states.groups
         for start in np.unique(groups.starts).tolist():
@@ -96,7 +99,7 @@ _EXPIRE = userstate.TimerSpec("expire", TimeDomain.WATERMARK)
 _FORGET = userstate.TimerSpec("forget", TimeDomain.WATERMARK)
 
 
-class _KeepRanking(_Ranking):
+class _KeepRanking(_RankingFn):
     def process(
         self,
         element: _Arrival,

@@ -20,14 +20,12 @@ from beamsketch._engine.seen_types import SeenTypes
 from beamsketch._engine.shards import HASHED_SHARDS, HashedPlan, MeasuredPlan, ShardPlan, SizeReport
 from beamsketch._engine.states import GroupStates, MetricName
 from beamsketch._engine.windows import Whole, Windows
-from beamsketch._rows import run_counters
+from beamsketch._rows.run_counters import NAMESPACE
 from beamsketch.sketches import Sketch
 from beamsketch.transforms.arrow_batches import ArrowBatch
 from beamsketch.transforms.input_checks import InputChecks
 from beamsketch.transforms.local_shuffle import LocalStore, local_store
 from beamsketch.transforms.windowing import into_global_window
-
-NAMESPACE = run_counters.NAMESPACE
 
 Partial: TypeAlias = tuple[bytes, bytes]
 """A pickled `WorkerReport`, and the states that it is about in the form of `Carrier.send`."""

@@ -27,7 +27,7 @@ _LATER_PANES = (
 )
 
 
-def from_arrow(batch: pa.RecordBatch, by: Sequence[str], *, refuses_panes: bool = True) -> SketchRows:
+def sketches_in_batch(batch: pa.RecordBatch, by: Sequence[str], *, refuses_panes: bool = True) -> SketchRows:
     names = batch.schema.names
     if refuses_panes and "pane" in names and any(batch.column("pane").unique().to_pylist()):
         raise DataError(_LATER_PANES)
@@ -40,7 +40,7 @@ def from_arrow(batch: pa.RecordBatch, by: Sequence[str], *, refuses_panes: bool 
     return SketchRows(starts, ends, keys, metrics, columns, sketches, file)
 
 
-def from_records(records: Sequence[Mapping[str, Any]], by: Sequence[str]) -> SketchRows:
+def sketches_in_records(records: Sequence[Mapping[str, Any]], by: Sequence[str]) -> SketchRows:
     if any(record.get("pane") for record in records):
         raise DataError(_LATER_PANES)
     edges = list(map(window_of, records))

@@ -30,9 +30,14 @@ from beamsketch.transforms.local_shuffle import local_store
 from beamsketch.transforms.present import RowForm, checked_output, described, description_of, present
 from beamsketch.transforms.schemas import key_fields, key_types, row_type, to_beam_row
 from beamsketch.transforms.shuffle import Carrier, MergePartials, Partial, in_global_window
-from beamsketch.transforms.sketch_rows import as_mapping, from_arrow, from_records, window_of
+from beamsketch.transforms.sketch_rows import as_mapping, sketches_in_batch, sketches_in_records, window_of
 from beamsketch.transforms.unproven import count_unproven
-from beamsketch.transforms.windowing import CalendarWindows, into_global_window, read_windows, to_window_fn
+from beamsketch.transforms.windowing import (
+    CalendarWindows,
+    into_global_window,
+    parse_beam_windows,
+    to_window_fn,
+)
 
 _RECORDS_AT_ONCE = 4096
 _BYTES_AT_ONCE = 16 << 20
@@ -60,7 +65,7 @@ class MergeSketches(beam.PTransform):
     ) -> None:
         super().__init__()
         self._by = parse_keys(by)
-        self._windows = read_windows(window, every, None, timezone)
+        self._windows = parse_beam_windows(window, every, None, timezone)
         self._timezone = timezone
         self._output = checked_output(output)
         asked: dict[Content, bool] = {"datasketches": export_datasketches, "bigquery": export_bigquery}
@@ -70,7 +75,7 @@ class MergeSketches(beam.PTransform):
         self._choice: ResultChoice | None = None
 
     def _choosing(self, choice: ResultChoice | None) -> Self:
-        """With a choice, its dict also has "results", without the shuffle of `ExtractEstimates`."""
+        """Also gives ranked or filtered "results", which saves the second shuffle of `ExtractEstimates`."""
         self._choice = choice
         return self
 
@@ -220,7 +225,7 @@ class _Regroup(beam.DoFn):
                 self._regrouper.note_types(description)
             for batch in pa.table(element).to_batches():
                 if batch.num_rows:
-                    yield from self._add(from_arrow(batch, self._by))
+                    yield from self._add(sketches_in_batch(batch, self._by))
             return
         self._records.append(as_mapping(element))
         self._record_bytes += len(self._records[-1]["sketch"] or b"")
@@ -233,7 +238,7 @@ class _Regroup(beam.DoFn):
 
     def _add_records(self) -> Iterator[Any]:
         records, self._records, self._record_bytes = self._records, [], 0
-        return self._add(from_records(records, self._by)) if records else iter(())
+        return self._add(sketches_in_records(records, self._by)) if records else iter(())
 
     def _add(self, rows: SketchRows) -> Iterator[Any]:
         try:
@@ -275,7 +280,7 @@ def _estimates(element: Any) -> Iterator[Any]:
 def _estimate_batch(batch: pa.RecordBatch) -> Iterator[pa.RecordBatch]:
     description = Description.of(batch.schema)
     metadata = {} if description is None else description.to_schema_metadata("results")
-    stored = from_arrow(batch, (), refuses_panes=False)
+    stored = sketches_in_batch(batch, (), refuses_panes=False)
     keys = [name for name in batch.schema.names if name not in (*WINDOW_COLUMNS, *SKETCH_COLUMNS)]
     head = {name: batch.column(name) for name in (*WINDOW_COLUMNS, *keys, "metric", "column")}
     if not batch.num_rows:

@@ -11,13 +11,14 @@ from beamsketch._engine.description import Content, Description
 from beamsketch._engine.metrics import parse_metrics, with_weight_decimals
 from beamsketch._engine.provenance import Provenance
 from beamsketch._engine.result_choice import ResultChoice
-from beamsketch._engine.schedule import SECOND, Schedule, optional_micros
+from beamsketch._engine.schedule import Schedule, optional_micros
 from beamsketch._engine.summary import Summary, parse_keys
 from beamsketch._engine.windows import Given, merges, sliding_signature
 from beamsketch._errors import UsageError
 from beamsketch._rows.reject_limit import RejectLimit
 from beamsketch._rows.selection import parse_selection
 from beamsketch._rows.times import SMALL_ARE_SECONDS, checked_format
+from beamsketch._rows.zones import SECOND
 from beamsketch.sketches.other_systems.exports import require_exportable
 from beamsketch.transforms.arrow_batches import ArrowBatch
 from beamsketch.transforms.choose import ChooseResults
@@ -30,7 +31,12 @@ from beamsketch.transforms.schemas import key_fields, key_types
 from beamsketch.transforms.shuffle import Carrier, MergePartials, Partial
 from beamsketch.transforms.sources import introduce, source_of
 from beamsketch.transforms.verify import Verify
-from beamsketch.transforms.windowing import inherited_windows, into_global_window, read_windows, to_window_fn
+from beamsketch.transforms.windowing import (
+    inherited_windows,
+    into_global_window,
+    parse_beam_windows,
+    to_window_fn,
+)
 
 
 class _FromRows(beam.PTransform):
@@ -79,7 +85,7 @@ class _FromRows(beam.PTransform):
         self._summary = Summary(
             with_weight_decimals(parse_metrics(metrics), weight, weight_decimals),
             parse_keys(by),
-            read_windows(window, every, session_gap, timezone),
+            parse_beam_windows(window, every, session_gap, timezone),
             parse_selection(
                 where=where, derive=derive, explode=explode, since=since, until=until, timezone=timezone
             ),

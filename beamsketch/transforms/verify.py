@@ -14,9 +14,9 @@ from beamsketch._engine.further_pass import (
     NamedRequest,
     PassResult,
     PassWorker,
-    folded,
+    apply_results,
+    fold_results,
     requests_of,
-    settled,
 )
 from beamsketch._engine.recount import Recount
 from beamsketch._engine.resketch import Resketch
@@ -139,12 +139,12 @@ def _set_aside(windows: Any, kind: Any, carrier: Carrier) -> Iterator[Any]:
 
 def _fold(named: Any, kind: Any, carrier: Carrier) -> _Sent:
     name, results = named
-    values = folded(kind, map(carrier.receive, results))
+    values = fold_results(kind, map(carrier.receive, results))
     return name, (False, carrier.send(values, sum(value.nbytes for value in values.values())))
 
 
 def _settle(named: Any, kind: Any, carrier: Carrier) -> WindowStates:
     arrived = {are_states: carrier.receive(sent) for are_states, sent in named[1]}
     windows: WindowStates = arrived[True][0]
-    states = settled(kind, windows.states, arrived[True][1], arrived.get(False, {}))
+    states = apply_results(kind, windows.states, arrived[True][1], arrived.get(False, {}))
     return replace(windows, states=states)

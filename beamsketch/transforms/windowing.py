@@ -19,7 +19,7 @@ from beamsketch.transforms.beam_private import ParDoInto
 _KEYS = ("size", "every", "session_gap")
 
 
-def read_windows(window: Any, every: Any, session_gap: Any, timezone: str) -> Windows:
+def parse_beam_windows(window: Any, every: Any, session_gap: Any, timezone: str) -> Windows:
     """From text or timedeltas, the `window` mapping of a job file, or one of Beam's window functions."""
     if isinstance(window, Mapping):
         for key in window:

@@ -5,11 +5,12 @@ import pytest
 from beamsketch._errors import UsageError
 from beamsketch._rows.rows import Reject, Rows
 from beamsketch._rows.spec import RowSpec
+from beamsketch._rows.zones import SECOND
 from beamsketch.connectors import ReadFiles
 from beamsketch.connectors.files.follow import FollowFeed
 from beamsketch.connectors.files.options import FileOptions
 from beamsketch.connectors.polling import wall_clock
-from beamsketch.connectors.watermark import SECOND, WatermarkPolicy, WatermarkTracker
+from beamsketch.connectors.watermark import WatermarkPolicy, WatermarkTracker
 
 SPEC = RowSpec(values=("user",), time="at")
 START = 1_356_998_400

@@ -6,7 +6,8 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from beamsketch._errors import UsageError
-from beamsketch.connectors.watermark import SECOND, WatermarkPolicy, WatermarkTracker
+from beamsketch._rows.zones import SECOND
+from beamsketch.connectors.watermark import WatermarkPolicy, WatermarkTracker
 
 NOW = 1_800_000_000
 POLICY = WatermarkPolicy(max_delay=5, idle_after=10)

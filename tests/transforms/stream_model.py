@@ -12,11 +12,12 @@ import numpy as np
 
 from beamsketch._engine.description import Description
 from beamsketch._engine.metrics import parse_metrics
-from beamsketch._engine.schedule import SECOND, Schedule
+from beamsketch._engine.schedule import Schedule
 from beamsketch._engine.seen_types import SeenTypes
 from beamsketch._engine.stream_format import packs_by_shard
 from beamsketch._engine.summary import Summary
 from beamsketch._engine.windows import parse_windows
+from beamsketch._rows.zones import SECOND
 from beamsketch.transforms.live import _KeepWindows, fingerprint
 from tests import exact
 from tests._engine.driving import encoded, partial_states

@@ -130,3 +130,15 @@ def test_a_key_that_leaves_the_ranking_leaves_the_table(tmp_path, arguments, wid
     if "limit" in arguments:
         last = read_jsonl(max((tmp_path / "panes").iterdir()))
         assert {row["key"]: row[column] for row in last} == expected
+
+
+def test_a_maximum_that_is_text_does_not_hide_the_numbers_of_other_keys():
+    rows = [
+        TimestampedValue({"key": key, "ms": ms}, 5) for key, ms in (("a", "9"), ("b", "NA"), ("c", "100"))
+    ]
+    stream = TestStream().add_elements(rows).advance_watermark_to_infinity()
+    summarize = Summarize(
+        [{"kind": "max", "column": "ms"}], by="key", window="1m", shards=1, having="max > 50"
+    )
+    found = run_stream(lambda p: as_dicts(p | stream | summarize))
+    assert [(row["key"], row["estimate"]) for row in found] == [("c", 100)]

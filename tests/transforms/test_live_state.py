@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 from beamsketch._engine import pages, sliding_panes
-from beamsketch._engine.schedule import SECOND
 from beamsketch._engine.states import GroupStates
 from beamsketch._engine.windows import parse_windows
 from beamsketch._errors import DataError
+from beamsketch._rows.zones import SECOND
 from beamsketch.transforms import live
 from tests._engine.driving import encoded, partial_states, shuffled
 from tests.transforms.stream_model import END, JOBS, Job, Model, play, random_story

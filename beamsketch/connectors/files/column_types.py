@@ -5,7 +5,7 @@ import pyarrow as pa
 from beamsketch._rows.spec import RowSpec
 from beamsketch.connectors.files.formats import UNTYPED_READERS
 from beamsketch.connectors.files.parquet.columns import fields_of
-from beamsketch.connectors.files.parquet.reader import Parquet, schema_of
+from beamsketch.connectors.files.parquet.reader import Parquet, stored_schema
 from beamsketch.connectors.files.split import Split
 
 
@@ -13,7 +13,7 @@ def column_types(split: Split, spec: RowSpec) -> dict[str, pa.DataType]:
     """`spec` is the reader's. A column that it casts, or that only a folder's name gives, is left out."""
     types = {}
     if isinstance(split.reader, Parquet):
-        stored = dict(fields_of(schema_of(split.file)))
+        stored = dict(fields_of(stored_schema(split.file)))
         types = {name: stored[path] for name, path in split.reader.paths.items()}
     elif isinstance(split.reader, UNTYPED_READERS):
         types = dict.fromkeys(spec.values, pa.string())

@@ -61,7 +61,7 @@ def read_batches(
 def read(split: Split, spec: RowSpec, progress: Progress | None = None) -> Iterator[Rows | Reject]:
     """`read_batches` for use outside a pipeline. A batch comes after the rejects from among its rows."""
     for batch in read_batches(split, spec, progress):
-        yield from (batch.reject(index, reason) for index, reason in batch.faults)
+        yield from batch.rejects()
         if batch.rows.size:
             yield batch.rows
 

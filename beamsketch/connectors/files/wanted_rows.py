@@ -17,10 +17,8 @@ import numpy as np
 from beamsketch._rows.epochs import UNITS, read_epochs
 from beamsketch._rows.selection import Condition
 from beamsketch._rows.spec import RowSpec
-from beamsketch._rows.zones import SECOND
+from beamsketch._rows.zones import DAY
 
-_DAY = 86_400 * SECOND
-"""No time zone is a day or more from UTC."""
 _EPOCH = dt.datetime(1970, 1, 1)
 _FLOAT_MARGIN = 2.0**-22
 """A comparison may round its other side to a 32-bit float, which has 24 bits."""
@@ -117,12 +115,12 @@ class WantedRows:
         """The event times that the values may stand for, in microseconds."""
         least, greatest = known
         if isinstance(least, Moment):
-            margin = 0 if least.has_zone or self.is_utc else _DAY
+            margin = 0 if least.has_zone or self.is_utc else DAY  # No time zone is a day from UTC.
             return Range(least.micros - margin, greatest.micros + margin)
         if isinstance(least, str) and self.time_format is None:
             # Text that sorts between two dates begins with a date between them, whatever follows it.
             first, last = _moment_in(least[:10]), _moment_in(greatest[:10])
-            return Range(first.micros - _DAY, last.micros + 2 * _DAY) if first and last else None
+            return Range(first.micros - DAY, last.micros + 2 * DAY) if first and last else None
         if (
             type(least) in (int, float)
             and self.time_format in (None, *UNITS)
@@ -159,7 +157,7 @@ class WantedRows:
                 return None
             # Against a column of dates, SQL reads a text as a date, and drops its time of day or its offset.
             is_sure = self.is_utc and (isinstance(literal, dt.date) or (least.has_zone or len(literal) == 10))
-            margin = 0 if is_sure else 2 * _DAY
+            margin = 0 if is_sure else 2 * DAY
             return least.micros - margin, greatest.micros + margin, time.micros
         if isinstance(least, str):
             # Text is ordered as numbers or times where the literal spells one.

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 from apache_beam.options.pipeline_options import StandardOptions
 
 from beamsketch._errors import DataError, UsageError
+from beamsketch._rows.zones import FIRST, LAST
 from beamsketch.connectors.files.output.columns import WINDOW_NAMES, content_in, key_names
 from beamsketch.connectors.files.output.text import column_cells, json_lines
 from beamsketch.connectors.gcp.urls import bigquery_table, require_google
@@ -36,8 +37,6 @@ _ALSO_FITS = {
 """The other types that an existing table may have for a column of ours."""
 _OFTEN_NULL = ("item", "verdict", "hll")
 """Most metrics give only one of the first two, or neither. A sketch of no values is null."""
-_FIRST, _LAST = -62_135_596_800_000_000, 253_402_300_799_999_999
-"""The range of a TIMESTAMP, the years 1 to 9999, in microseconds."""
 _MAX_ROW_BYTES = 9_000_000
 """Of a row's keys and its item or sketch. A request to insert rows may have 10 MB."""
 _MAX_LOADED_SKETCH_BYTES = 90_000_000
@@ -164,7 +163,7 @@ def bigquery_schema(schema: pa.Schema) -> dict[str, list[dict[str, str]]]:
 def bigquery_rows(batch: Any, names: list[str], most_bytes: int = _MAX_ROW_BYTES) -> Iterator[dict[str, Any]]:
     """Leaves out and reports the rows that BigQuery would refuse, since one fails a whole load job."""
     starts, ends = (batch[name].cast(pa.int64()) for name in WINDOW_NAMES)
-    is_outside = pc.or_(pc.less(starts, _FIRST), pc.greater(ends, _LAST))
+    is_outside = pc.or_(pc.less(starts, FIRST), pc.greater(ends, LAST))
     batch = _without(batch, is_outside, "a TIMESTAMP holds only the years 1 to 9999")
     # Beam takes BYTES as base64, which is how the text formats show a sketch.
     blobs = ["hll"] if content_in(batch.schema) != "results" else []

@@ -11,11 +11,11 @@ KEY_FIELDS = "_kafka.key."
 _KEY, _PARTITION, _OFFSET, _HEADERS = "_kafka.key", "_kafka.partition", "_kafka.offset", "_kafka.headers."
 
 
-def is_record_column(name: str) -> bool:
+def is_kafka_column(name: str) -> bool:
     return name in (_KEY, _PARTITION, _OFFSET) or name.startswith((_HEADERS, KEY_FIELDS))
 
 
-def record_column(name: str, records: Sequence[Any]) -> pa.Array:
+def kafka_column(name: str, records: Sequence[Any]) -> pa.Array:
     """Any of these columns but a field of the key. `records` are the client's messages."""
     if name == _PARTITION:
         return pa.array([record.partition() for record in records], pa.int64())

@@ -26,7 +26,7 @@ from beamsketch.connectors.services import ConnectedSink, is_from_stream, report
 _LOG = logging.getLogger(__name__)
 _PRODUCER = {"enable.idempotence": True, "message.timeout.ms": 120_000, "delivery.report.only.error": True}
 _FLUSH_EVERY = 10_000
-"""Messages. The client's queue holds 100,000."""
+"""How many messages are sent before waiting for the broker. The client's queue holds 100,000."""
 _PAUSES = (1, 4)
 """Seconds before each try with a new producer. A producer itself retries until its messages time out."""
 

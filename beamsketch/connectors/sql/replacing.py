@@ -12,15 +12,15 @@ from beamsketch._engine.batch_marks import Replacement
 from beamsketch._engine.description import TIME_TYPE, Description
 from beamsketch._errors import DataError
 from beamsketch._kernels.jit import I64
+from beamsketch._rows.zones import FIRST, LAST, SECOND
 from beamsketch._values.arrow import numbers
 from beamsketch.connectors.files.output.columns import WINDOW_NAMES
 from beamsketch.connectors.latest_pane import NO_PANE, Mask, Panes, is_replaced, lies_within
 from beamsketch.connectors.sql.dialect import Database
-from beamsketch.connectors.sql.rows import FIRST_MICROS, LAST_MICROS, TableRows, time_texts
+from beamsketch.connectors.sql.rows import TableRows, time_texts
 
 _LONGEST_LIST = 50_000
 """PostgreSQL hashes a list only if it expects it to fit in `work_mem`, which is 4 MB by default."""
-_SECOND = 1_000_000
 
 
 class PaneReplacer:
@@ -103,9 +103,8 @@ class PaneReplacer:
         is_gone, is_new = _changes(stored, arriving, len(series), self._sessions)
         if is_gone.all() and len(is_gone):
             self._delete(nearby, parameters, len(is_gone))
-        elif (
-            is_gone.any()
-        ):  # Only now are the panes named one by one, which doubles the cost of reading them.
+        elif is_gone.any():
+            # Reading each pane's id doubles the cost, so it is done only where some panes must stay.
             pane_id = database.as_one_text([*WINDOW_NAMES, *details])
             *stored, ids = self._read([*details, pane_id], nearby, parameters, [*arriving, arriving[-1]])
             gone = ids.filter(_changes(stored, arriving, len(series), self._sessions)[0]).unique()
@@ -121,13 +120,13 @@ class PaneReplacer:
             return "window_end IS NULL", []
         time, mark = self._database.time, self._database.placeholder
         first, last = int(numbers(starts if self._sessions else ends).min()), int(numbers(ends).max())
-        if first - _SECOND < FIRST_MICROS or last + _SECOND > LAST_MICROS:
+        if first - SECOND < FIRST or last + SECOND > LAST:
             return "window_end IS NOT NULL", []  # As text, other years do not sort at all.
-        if first == last and not last % _SECOND:
+        if first == last and not last % SECOND:
             return f"window_end = {mark}", [time(last)]
         # A second wider, since SQLite compares these as text, where a fraction sorts before the Z.
         bounded = "window_start" if self._sessions else "window_end"
-        return f"window_end >= {mark} AND {bounded} <= {mark}", [time(first - _SECOND), time(last + _SECOND)]
+        return f"window_end >= {mark} AND {bounded} <= {mark}", [time(first - SECOND), time(last + SECOND)]
 
     def _read(
         self, details: Sequence[str], nearby: str, parameters: list[Any], like: Sequence[pa.Array]

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from beamsketch._kernels.jit import I64
+from beamsketch._rows.zones import FIRST
 from beamsketch._values.arrow import numbers
 from beamsketch.connectors.files.output.cells import bytes_of, value_offsets, window_cells, with_rare_cells
 from beamsketch.connectors.files.output.columns import WINDOW_NAMES, holds_json, key_names
@@ -16,8 +17,6 @@ from beamsketch.connectors.files.output.text import column_cells, join_cells, sp
 from beamsketch.connectors.files.output.wide import Widener
 from beamsketch.connectors.sql.dialect import Database
 
-FIRST_MICROS, LAST_MICROS = -62_135_596_800_000_000, 253_402_300_799_000_000
-"""The years 1 to 9999."""
 _COPY_ESCAPES = {"\\": "\\\\", "\t": "\\t", "\n": "\\n", "\r": "\\r"}
 """The backslash goes first, since the other escapes bring more of them."""
 
@@ -90,7 +89,7 @@ def time_texts(times: pa.Array, database: Database) -> pa.Array:
     """The starts or ends of windows, as `Database.time` spells them."""
     if times.null_count == len(times):
         return pa.nulls(len(times), pa.string())
-    is_ancient = numbers(times) < FIRST_MICROS
+    is_ancient = numbers(times) < FIRST
     text = window_cells(times).text
     return with_rare_cells(
         text, is_ancient, times.cast(pa.int64()), lambda micros: str(database.time(micros))

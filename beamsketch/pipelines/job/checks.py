@@ -96,7 +96,7 @@ def _has_column(source: Source, name: str, scratch: str) -> bool:
 
 @contextlib.contextmanager
 def placing_missing_columns(job: Job) -> Iterator[None]:
-    """Round the planning of a job's source, which does not know where an expression names a column."""
+    """Adds to the error for a missing column where in the job's expressions that column is named."""
     from beamsketch.connectors.files.names import MissingColumn
 
     try:

@@ -7,13 +7,14 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, StrictBool, 
 from beamsketch._engine.clock import parse_duration
 from beamsketch._engine.metrics import parse_metrics, with_weight_decimals
 from beamsketch._engine.result_choice import ResultChoice
-from beamsketch._engine.schedule import SECOND, Schedule, optional_micros
+from beamsketch._engine.schedule import Schedule, optional_micros
 from beamsketch._engine.summary import Summary, parse_keys
 from beamsketch._engine.windows import Whole, merges, parse_windows
 from beamsketch._errors import UsageError
 from beamsketch._rows.reject_limit import RejectLimit
 from beamsketch._rows.selection import parse_selection
 from beamsketch._rows.spec import RowSpec
+from beamsketch._rows.zones import SECOND
 from beamsketch.connectors.files.options import FileOptions
 from beamsketch.connectors.files.output.formats import REPORT, named_format
 from beamsketch.connectors.watermark import WatermarkPolicy

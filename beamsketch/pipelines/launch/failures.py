@@ -19,7 +19,7 @@ from beamsketch.pipelines.launch.prism_private import has_heard_from_worker
 _LOG = logging.getLogger(__name__)
 
 _FAILURES_AT_START = 3
-"""In a row, end a job that has never completed a checkpoint."""
+"""So many failures in a row end a job that has never completed a checkpoint."""
 _FAILURES_LATER = 10
 _HEALTHY_SECONDS = 600
 """A job that has run this long since it failed has recovered."""

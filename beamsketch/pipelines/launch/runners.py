@@ -21,6 +21,7 @@ from apache_beam.options.pipeline_options import (
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 
 from beamsketch._errors import DataError, DryRun, UsageError
+from beamsketch._rows.run_counters import NAMESPACE
 from beamsketch.connectors.files.output.formats import STANDARD_OUTPUT
 from beamsketch.connectors.files.storage import is_remote
 from beamsketch.pipelines.job.model import Job, OutputSettings, Overlap
@@ -37,13 +38,12 @@ from beamsketch.pipelines.launch.readiness import require_ready
 from beamsketch.pipelines.launch.runner_options import IN_PROCESS, choose_runner, is_embedded
 from beamsketch.pipelines.launch.wheel import build_wheel, extras_for
 from beamsketch.transforms.beam_private import without_advice_on_workers
-from beamsketch.transforms.shuffle import NAMESPACE
 
 _LOG = logging.getLogger(__name__)
 
 _EMBEDDED_RESTARTS = 3
 _CLUSTER_RESTARTS = 30
-"""In a row, after which Flink gives up. While the command runs, `FlinkWatch` ends the job sooner."""
+"""Flink gives up after so many restarts in a row. While the command runs, `FlinkWatch` acts sooner."""
 
 
 class Engine:

@@ -13,7 +13,7 @@ from beamsketch._rows.spec import RowSpec
 from beamsketch.connectors.files.batch import RawBatch
 from beamsketch.connectors.files.lake.table import DataFile, Table, TableColumn
 from beamsketch.connectors.files.parquet.columns import Path, find_columns, is_list
-from beamsketch.connectors.files.parquet.reader import Parquet, schema_of
+from beamsketch.connectors.files.parquet.reader import Parquet, stored_schema
 from beamsketch.connectors.files.split import InputFile, Progress, Split
 from beamsketch.connectors.files.wanted_rows import WantedRows
 
@@ -48,7 +48,7 @@ def table_splits(
         if wanted and not wanted.may_be_among({name: data.range_of(paths[name]) for name in wanted.columns}):
             return None
         file = InputFile(data.path, data.path, data.size)
-        schema = schema_of(file)
+        schema = stored_schema(file)
         found = {name: _stored_path(chain, schema) for name, chain in chains.items()}
         constants = {
             name: _constant(data.partitions.get(paths[name], chains[name][-1].default))

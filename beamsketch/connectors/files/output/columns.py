@@ -10,7 +10,7 @@ from beamsketch._engine.description import FIELDS_AFTER_KEYS, WINDOW_FIELDS, Con
 from beamsketch._engine.results import key_columns
 from beamsketch._errors import DataError
 from beamsketch._rows.rejects import POSITION, REJECT_SCHEMA
-from beamsketch.transforms.shuffle import NAMESPACE
+from beamsketch._rows.run_counters import NAMESPACE
 
 WINDOW_NAMES = [field.name for field in WINDOW_FIELDS]
 

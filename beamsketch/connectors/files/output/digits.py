@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from beamsketch._engine.answer_rows import digits_from_json, digits_to_json, take_digits
+from beamsketch._engine.answer_rows import digits_from_json, digits_to_json, take_sparse
 from beamsketch._engine.description import DIGITS_KEY
 from beamsketch._kernels.jit import I64
 
@@ -58,7 +58,7 @@ def has_digits(batch: pa.RecordBatch, name: str) -> bool:
 
 def field_digits(batch: pa.RecordBatch, name: str, rows: I64) -> dict[bytes, bytes]:
     """The metadata for a field of wide results, whose values are these rows of the column `name`."""
-    taken = take_digits(_column_digits(batch, name), rows)
+    taken = take_sparse(_column_digits(batch, name), rows)
     return {DIGITS_KEY: digits_to_json(taken).encode()} if taken else {}
 
 

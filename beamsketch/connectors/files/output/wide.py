@@ -76,7 +76,7 @@ def with_value_types(schema: pa.Schema, found: set[tuple[int, str]]) -> pa.Schem
 
 
 class Widener:
-    """Takes batches in which the rows of one window and key follow each other, and none has only some."""
+    """Takes sorted batches. All the rows of one window and key must be adjacent, and in the same batch."""
 
     def __init__(self, schema: pa.Schema, style: Style, *, for_table: bool = False) -> None:
         """`schema` is that of the rows as they come. A table keeps the pane columns even for bounded jobs."""

@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from beamsketch._errors import UsageError
+from beamsketch._rows.records import inside_list
 from beamsketch._rows.spec import RowSpec
 from beamsketch.connectors.files.names import MissingColumn, folded, positions, with_all
 from beamsketch.connectors.files.split import InputFile
@@ -41,7 +42,8 @@ def find_columns(schema: pa.Schema, spec: RowSpec, file: InputFile) -> dict[str,
 
 def refuse_lists(file: InputFile, names: Iterable[str]) -> None:
     for name in names:
-        raise UsageError(f"{file.name}: column {name!r} holds lists, not single values: {_explode(name)}")
+        advice = f"for a row for each item, add --explode {shlex.quote(name)}"
+        raise UsageError(f"{file.name}: column {name!r} holds lists, not single values: {advice}")
 
 
 def fields_of(fields: pa.Schema | pa.StructType, above: Path = ()) -> Iterator[tuple[Path, pa.DataType]]:
@@ -71,8 +73,4 @@ def is_list(kind: pa.DataType) -> bool:
 def _refuse_field_in_list(name: str, types: Mapping[str, pa.DataType], file: InputFile) -> None:
     for column, kind in types.items():
         if is_list(kind) and folded(name).startswith(f"{folded(column)}."):
-            raise UsageError(f"{file.name}: {name!r} is inside the list {column!r}: {_explode(column)}")
-
-
-def _explode(column: str) -> str:
-    return f"for a row for each item, add --explode {shlex.quote(column)}"
+            raise UsageError(f"{file.name}: {inside_list(name, column)}")

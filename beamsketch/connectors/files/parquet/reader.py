@@ -36,7 +36,7 @@ class Parquet:
 
     @classmethod
     def inspect(cls, file: InputFile, spec: RowSpec) -> "Parquet":
-        schema = schema_of(file)
+        schema = stored_schema(file)
         return cls.of(file, schema, find_columns(schema, spec, file))
 
     @classmethod
@@ -169,7 +169,7 @@ def _is_dictionary_encoded(chunks: list[pq.ColumnChunkMetaData], row_bytes: floa
     )
 
 
-def schema_of(file: InputFile) -> pa.Schema:
+def stored_schema(file: InputFile) -> pa.Schema:
     with _opened(file) as source:
         return pq.ParquetFile(source).schema_arrow
 

@@ -12,12 +12,12 @@ from beamsketch._engine.description import Description
 from beamsketch._engine.regroup import rows_by_metric
 from beamsketch._engine.result_batches import take_rows
 from beamsketch._errors import DataError
+from beamsketch._rows.run_counters import NAMESPACE
 from beamsketch.connectors import progress
 from beamsketch.connectors.files.distribute import DistributeSplits
 from beamsketch.connectors.files.sketches.sketch_file import SketchFile
 from beamsketch.transforms.arrow_batches import ArrowBatch
 from beamsketch.transforms.present import described
-from beamsketch.transforms.shuffle import NAMESPACE
 from beamsketch.transforms.sketch_rows import FILE_NAME_KEY
 
 

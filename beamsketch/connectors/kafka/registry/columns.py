@@ -12,7 +12,7 @@ from beamsketch._rows.cells import from_cells
 from beamsketch._rows.rows import Column
 
 
-class Part(NamedTuple):
+class DecodedRows(NamedTuple):
     """Some of a batch's messages, decoded."""
 
     rows: Sequence[int]
@@ -79,7 +79,7 @@ def _widened(array: pa.Array) -> pa.Array:
     return array.cast(pa.float64()) if array.type == pa.float32() else array
 
 
-def joined(parts: Sequence[Part], size: int, needed: Sequence[str]) -> dict[str, Column]:
+def joined(parts: Sequence[DecodedRows], size: int, needed: Sequence[str]) -> dict[str, Column]:
     """Columns of `size` cells, with null where no part has the row or its part lacks the column."""
     names = dict.fromkeys([*(name for part in parts for name in part.columns), *needed])
     return {

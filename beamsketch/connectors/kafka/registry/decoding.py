@@ -36,7 +36,7 @@ class _Unreadable:
 
 @dataclass
 class Decoded:
-    parts: list[columns.Part] = field(default_factory=list)
+    parts: list[columns.DecodedRows] = field(default_factory=list)
     faults: Faults = field(default_factory=dict)
     texts: dict[int, bytes] = field(default_factory=dict)
     """By index, the messages that are left to the caller: JSON, and whatever names no schema."""
@@ -73,7 +73,7 @@ class RegistryDecoder:
                 assert key is not None
                 for own, records in _sound_runs(key, decoder, fields, rows, bodies, found.faults):
                     names = [*columns.field_names(records), *needed] if reads_all else needed
-                    found.parts.append(columns.Part(own, self._columns(key, records, names)))
+                    found.parts.append(columns.DecodedRows(own, self._columns(key, records, names)))
         return found
 
     @cached_property
