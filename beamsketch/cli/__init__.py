@@ -12,6 +12,7 @@ from beamsketch.cli.check import check
 from beamsketch.cli.console import Invocation, quieten_libraries, say
 from beamsketch.cli.overlap import overlap
 from beamsketch.cli.process import own_the_process
+from beamsketch.cli.profile import profile
 from beamsketch.cli.report import report
 from beamsketch.cli.rollup import rollup
 from beamsketch.cli.run import run
@@ -24,7 +25,7 @@ def beamsketch() -> None:
     """Distinct counts, top values, skew and more, per time window and key, with a bound on every answer."""
 
 
-for _command in (run, validate, schema, rollup, overlap, report, check):
+for _command in (profile, run, validate, schema, rollup, overlap, report, check):
     beamsketch.add_command(_command)
 
 

@@ -18,7 +18,7 @@ SECTIONS = {
     "Accuracy and size": "precision error confidence capacity max_bytes seed",
     "Settings of single metrics": "p at_most examples first last rounds edges_per_vertex",
     "Streams": "follow start max_delay early lateness idle_after stop_after_idle readers shards",
-    "Kafka": "kafka_setting kafka_secret consumer_group schema_registry",
+    "Kafka": "kafka_setting kafka_secret messages consumer_group schema_registry",
     "Running": "runner quiet debug help",
 }
 """The names of the flags under each title. A flag is shown under the first title that has it."""

@@ -18,6 +18,7 @@ from beamsketch.connectors import progress
 from beamsketch.connectors.files.column_types import column_types
 from beamsketch.connectors.files.distribute import DistributeSplits, worker_count
 from beamsketch.connectors.files.follow import FollowFeed, followed_path
+from beamsketch.connectors.files.formats import column_names
 from beamsketch.connectors.files.lake.reader import TableFile
 from beamsketch.connectors.files.options import FileOptions
 from beamsketch.connectors.files.parquet.columns import refuse_lists
@@ -213,6 +214,14 @@ class _PlannedFiles:
     def column_types(self) -> Mapping[str, pa.DataType]:
         """Those of the first file."""
         return column_types(self._numbered[0][1], self._spec) if self._numbered else {}
+
+    def column_names(self) -> list[str]:
+        """Those of the first file, if all columns are read. Of JSON, those of its first rows."""
+        if not self._numbered:
+            return []
+        first = min(self._numbered, key=lambda numbered: numbered[0])[1]
+        own = first.reader.columns if isinstance(first.reader, TableFile) else column_names(first)
+        return list(dict.fromkeys((*own, *first.file.partitions)))
 
     def read_again(self, only_if: Any = None) -> beam.PTransform:
         reasons = [] if only_if is None else [beam.pvalue.AsList(only_if)]

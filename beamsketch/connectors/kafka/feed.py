@@ -32,7 +32,7 @@ _COMMIT_SECONDS = 5.0
 _REGISTRY_RETRY_SECONDS = 0.5
 _REGISTRY_WARNING_SECONDS = 30.0
 
-_CONSUMER = {
+CONSUMER_SETTINGS = {
     # The client insists on a group. It is never joined, and its offsets are never read.
     "group.id": "beamsketch",
     "enable.auto.commit": False,
@@ -139,7 +139,7 @@ class KafkaFeed(Feed):
     def _connected(self) -> tuple[Consumer, TopicProbe]:
         if self._clients is None:
             group = {} if self._group is None else {"group.id": self._group, "on_commit": self._on_commit}
-            self._clients = connect(Consumer, self._topic, _CONSUMER | group), TopicProbe(self._topic)
+            self._clients = connect(Consumer, self._topic, CONSUMER_SETTINGS | group), TopicProbe(self._topic)
         return self._clients
 
     def _wait_for_registry(self, error: RegistryUnavailable) -> None:
@@ -226,7 +226,9 @@ class KafkaFeed(Feed):
         others = {number: position[str(number)] for number in logs if not self.reader.reads(number)}
         if not (moved := {number: at for number, at in others.items() if at != logs[number].stable}):
             return
-        self._sampler = self._sampler or connect(Consumer, self._topic, _CONSUMER | {"fetch.wait.max.ms": 10})
+        self._sampler = self._sampler or connect(
+            Consumer, self._topic, CONSUMER_SETTINGS | {"fetch.wait.max.ms": 10}
+        )
         samples = newest_messages(self._sampler, self._topic.name, moved, logs)
         if messages := [message for sample in samples.values() for message in sample]:
             try:

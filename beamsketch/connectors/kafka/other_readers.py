@@ -14,9 +14,9 @@ from confluent_kafka import Consumer, KafkaError, TopicPartition
 from beamsketch.connectors.kafka.cluster import PartitionOffsets
 
 _SAMPLE_MESSAGES = 2000
-"""Of all partitions together."""
+"""The size of a sample, over all partitions together."""
 _LEAST_MESSAGES = 20
-"""Of each partition."""
+"""The least that is sampled from each partition."""
 _ANSWER_SECONDS = 2.0
 
 
@@ -26,10 +26,21 @@ def newest_messages(
     """The last messages between the offset `seen` and the stable end, for each partition that answers."""
     each = max(_LEAST_MESSAGES, _SAMPLE_MESSAGES // len(seen))
     starts = {number: max(at, logs[number].start, logs[number].stable - each) for number, at in seen.items()}
-    found: dict[int, list[Any]] = {number: [] for number in seen}
+    return messages_from(consumer, topic, starts, logs, _ANSWER_SECONDS)
+
+
+def messages_from(
+    consumer: Consumer,
+    topic: str,
+    starts: Mapping[int, int],
+    logs: Mapping[int, PartitionOffsets],
+    seconds: float,
+) -> dict[int, list[Any]]:
+    """The messages from the offsets `starts` to the stable end, for each partition that answers in time."""
+    found: dict[int, list[Any]] = {number: [] for number in starts}
     waiting = {number for number, start in starts.items() if start < logs[number].stable}
     consumer.assign([TopicPartition(topic, number, starts[number]) for number in waiting])
-    deadline = time.monotonic() + _ANSWER_SECONDS
+    deadline = time.monotonic() + seconds
     while waiting and time.monotonic() < deadline:
         for message in consumer.consume(_SAMPLE_MESSAGES, 0.005):
             number: Any = message.partition()

@@ -115,6 +115,12 @@ class ReadKafka(beam.PTransform):
         self._uses_record_time = has_windows
         return self
 
+    def _latest(self, count: int) -> beam.PTransform:
+        """A bounded source of the topic's latest messages, for the command."""
+        from beamsketch.connectors.kafka.latest import ReadLatestMessages
+
+        return ReadLatestMessages(self._topic, replace(self._parser, is_command=True), count)
+
     def _feed(self) -> Feed:
         from beamsketch.connectors.kafka.feed import KafkaFeed
 

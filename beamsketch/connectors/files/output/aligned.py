@@ -95,10 +95,10 @@ class AlignedWriter:
 
 
 def readable_numbers(batch: pa.RecordBatch, name: str) -> pa.Array:
-    return with_digits(batch, name, format_distinct(batch[name], _number), _number)
+    return with_digits(batch, name, format_distinct(batch[name], readable_number), readable_number)
 
 
-def _number(value: Any) -> str:
+def readable_number(value: Any) -> str:
     """A short decimal, such as a sum of prices, keeps all its digits. Any other float is rounded."""
     if isinstance(value, Decimal):
         return f"{value:,f}"

@@ -1,0 +1,1 @@
+"""The pipeline of `beamsketch profile`. `pipeline.py` has the chain of transforms."""
