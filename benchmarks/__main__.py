@@ -14,6 +14,7 @@ PARTS = (
     "groups",
     "quantiles",
     "growth",
+    "profile",
     "readers",
     "messages",
     "tables",

@@ -44,11 +44,16 @@ def events(
 ) -> Path:
     """In time order: `at`, `user` as text, and any `key` or `country`. A `hot` key has nine rows in ten."""
     name = f"events-{rows}-{hours}-{keys}{'-hot' * hot}{f'-{countries}' * bool(countries)}.{ending}"
+    return cached(name, _chunks(rows, hours, keys, hot, countries))
+
+
+def cached(name: str, chunks: Iterator[pa.Table]) -> Path:
+    """The file of that name, written from the `chunks` if it is not there yet."""
     path = cache_folder() / "benchmarks" / name
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
         draft = path.with_suffix(".tmp")
-        _write(_chunks(rows, hours, keys, hot, countries), draft, ending)
+        _write(chunks, draft, path.suffix[1:])
         draft.rename(path)
     return path
 
