@@ -95,7 +95,7 @@ def without_nan(part: Part) -> Mixed:
     """NaN is a missing value everywhere in a job. SQL would take it for the greatest number."""
     cells = part.cells
     if pa.types.is_floating(value_type(cells.type)):
-        cells = decoded(cells)
+        cells = cells.dictionary_decode() if isinstance(cells, pa.DictionaryArray) else cells
         cells = cells.cast(pa.float32()) if cells.type == pa.float16() else cells
         if (is_nan := pc.is_nan(cells)).true_count:
             cells = pc.if_else(is_nan, None, cells)
