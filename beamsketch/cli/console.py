@@ -15,7 +15,7 @@ from beamsketch._engine.unproven import unproven_notes
 from beamsketch._errors import printable
 from beamsketch._kernels import jit
 from beamsketch._rows.reject_limit import commonest
-from beamsketch._rows.run_counters import has_many_rejects, reasons_in
+from beamsketch._rows.run_counters import has_many_rejects, reasons_in, warnings_in
 from beamsketch.connectors.files.output.formats import REPORT, named_format
 from beamsketch.connectors.progress import ProgressReporter
 
@@ -106,6 +106,22 @@ def watching(quiet: bool, *, progress: bool = True) -> Iterator[ProgressReporter
         yield ProgressReporter(
             lambda total: bar.update(task, total=total, description="Reading"), advance, bar.stop
         )
+
+
+def say_outcome(
+    outputs: "OutputSettings",
+    counters: Mapping[str, int],
+    invocation: Invocation,
+    rejects: str | None,
+    *,
+    quiet: bool,
+) -> None:
+    """What a job says when it has ended. Warnings are shown even if it is `quiet`."""
+    if not quiet:
+        say(closing_summary(counters, invocation, rejects))
+        name_reports(outputs)
+    for warning in warnings_in(counters, rejects):
+        say(f"warning: {warning}")
 
 
 def name_reports(outputs: "OutputSettings") -> None:

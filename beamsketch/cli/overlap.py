@@ -5,10 +5,10 @@ from typing import Any
 import click
 
 from beamsketch.cli import flags as shared
-from beamsketch.cli.console import Invocation, watching
+from beamsketch.cli.console import Invocation, say_outcome, watching
 from beamsketch.cli.help import SectionedCommand
 from beamsketch.cli.rollup import settings_of
-from beamsketch.cli.sketch_table import say_how_it_went, sketch_table_flags
+from beamsketch.cli.sketch_table import sketch_table_flags
 
 
 @click.command(cls=SectionedCommand, short_help="Compare stored sketches between windows or keys.")
@@ -38,4 +38,4 @@ def overlap(invocation: Invocation, /, **flags: Any) -> None:
         from beamsketch.pipelines.overlap import run_overlap
 
         counters = run_overlap(job, watch)
-    say_how_it_went(job, counters, flags, invocation)
+    say_outcome(job, counters, invocation, flags["rejects"], quiet=flags["quiet"])

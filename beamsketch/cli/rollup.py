@@ -5,10 +5,10 @@ from typing import Any
 import click
 
 from beamsketch.cli import flags as shared
-from beamsketch.cli.console import Invocation, watching
+from beamsketch.cli.console import Invocation, say_outcome, watching
 from beamsketch.cli.help import SectionedCommand
 from beamsketch.cli.process import load_beam
-from beamsketch.cli.sketch_table import say_how_it_went, sketch_table_flags, table_settings
+from beamsketch.cli.sketch_table import sketch_table_flags, table_settings
 
 
 @click.command(cls=SectionedCommand, short_help="Merge stored sketches into coarser windows and fewer keys.")
@@ -45,7 +45,7 @@ def rollup(invocation: Invocation, /, **flags: Any) -> None:
         from beamsketch.pipelines.rollup import run_rollup
 
         counters = run_rollup(job, watch)
-    say_how_it_went(job, counters, flags, invocation)
+    say_outcome(job, counters, invocation, flags["rejects"], quiet=flags["quiet"])
 
 
 def settings_of(flags: dict[str, Any], invocation: Invocation) -> dict[str, Any]:

@@ -6,10 +6,9 @@ from typing import Any
 import click
 
 from beamsketch._errors import UsageError
-from beamsketch._rows.run_counters import warnings_in
 from beamsketch._rows.spec import DECIMAL_MARKS
 from beamsketch.cli import flags as shared
-from beamsketch.cli.console import Invocation, closing_summary, name_reports, say, watching
+from beamsketch.cli.console import Invocation, say_outcome, watching
 from beamsketch.cli.help import SectionedCommand
 from beamsketch.cli.process import load_beam
 
@@ -106,11 +105,7 @@ def run(invocation: Invocation, /, **flags: Any) -> None:
             from beamsketch.pipelines.batch import run_batch
 
             counters = run_batch(job, watch, [flags["config"]] if flags["config"] else [])
-    if not flags["quiet"]:
-        say(closing_summary(counters, invocation, job.rejects))
-        name_reports(job)
-    for warning in warnings_in(counters, job.rejects):
-        say(f"warning: {warning}")
+    say_outcome(job, counters, invocation, job.rejects, quiet=flags["quiet"])
 
 
 def job_settings(flags: dict[str, Any], invocation: Invocation) -> dict[str, Any]:

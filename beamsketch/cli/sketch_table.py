@@ -6,8 +6,7 @@ from typing import Any, TypeVar
 import click
 
 from beamsketch._errors import UsageError
-from beamsketch._rows.run_counters import warnings_in
-from beamsketch.cli.console import Invocation, closing_summary, name_reports, say
+from beamsketch.cli.console import Invocation
 from beamsketch.cli.run import job_settings, run
 
 _Command = TypeVar("_Command", bound=Callable[..., Any])
@@ -56,15 +55,3 @@ def table_settings(flags: Mapping[str, Any], invocation: Invocation) -> dict[str
     unset = {option.name: () if option.multiple else None for option in run.params if option.name}
     settings = job_settings({**unset, **given, "paths": flags["paths"]}, invocation)
     return {"sketch": flags["sketch"], "table": {key: settings[key] for key in _JOB_KEYS if key in settings}}
-
-
-def say_how_it_went(
-    job: Any, counters: Mapping[str, int], flags: Mapping[str, Any], invocation: Invocation
-) -> None:
-    """What a roll-up says when it has ended. One that reads a table counts rows, as `run` does."""
-    if not flags["quiet"]:
-        shown = counters if flags["sketch"] is not None else {"sketches_read": 0, **counters}
-        say(closing_summary(shown, invocation, flags["rejects"]))
-        name_reports(job)
-    for warning in warnings_in(counters, flags["rejects"]):
-        say(f"warning: {warning}")

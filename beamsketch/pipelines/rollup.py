@@ -70,7 +70,8 @@ def run_rollup(
             outputs["results"] = outputs["sketches"] | (to_results or ExtractEstimates())
         for content, batches in outputs.items():
             sinks.write(content, batches)
-        return sinks.run(engine, pipeline)
+        # The summary tells a roll-up by this counter, which is absent if the files have no rows.
+        return {"sketches_read": 0, **sinks.run(engine, pipeline)}
 
 
 def _refuse_overlaps(files: Sequence[SketchFile], wanted: tuple[Any, ...] | None) -> None:

@@ -19,7 +19,7 @@ from beamsketch._rows.rows import Rows
 from beamsketch._rows.spec import RowSpec
 from beamsketch.connectors.files import storage
 from beamsketch.connectors.files.batch import ParsedBatch, RawBatch
-from beamsketch.connectors.files.lake_tables import LakeTableError
+from beamsketch.connectors.files.lake.recognize import LakeTableError
 from beamsketch.connectors.files.names import MissingColumn
 from beamsketch.connectors.files.options import STANDARD_INPUT, FileOptions
 from beamsketch.connectors.files.plan import plan

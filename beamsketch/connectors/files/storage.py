@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from typing import BinaryIO
 
 from beamsketch._errors import DataError, UsageError, suggest
-from beamsketch.connectors.files.lake_tables import LOG_FOLDERS, LakeTables
+from beamsketch.connectors.files.lake.recognize import LOG_FOLDERS, LakeRecognizer
 from beamsketch.connectors.files.options import STANDARD_INPUT
 
 _DATA_FILE = re.compile(r"\.(csv|tsv|txt|jsonl?|ndjson|parquet|avro|log)(\.\w+)?$", re.IGNORECASE)
@@ -36,7 +36,7 @@ def find(patterns: Iterable[str], *, is_followed: bool = False) -> dict[str, int
     its rows to be live. That is not enough if it `is_followed`, since a later file may hold them again.
     """
     found: dict[str, tuple[str, int | None]] = {}
-    tables = LakeTables(names_in, None if is_followed else content_of)
+    tables = LakeRecognizer(names_in, None if is_followed else content_of)
     for pattern in patterns:
         if pattern == STANDARD_INPUT:
             found[pattern] = (pattern, None)
@@ -89,7 +89,7 @@ def _open_remote(path: str) -> BinaryIO:
     return remote.open_file(path)
 
 
-def _find_local(pattern: str, tables: LakeTables) -> list[str]:
+def _find_local(pattern: str, tables: LakeRecognizer) -> list[str]:
     if os.path.exists(pattern):
         tops = [pattern]
     else:
@@ -108,7 +108,7 @@ def _find_local(pattern: str, tables: LakeTables) -> list[str]:
     raise UsageError(f"There is no file {pattern}. {hint if hint.startswith('Did') else ''}".strip())
 
 
-def _walk(path: str, parents: tuple[str, ...], tables: LakeTables) -> Iterator[str]:
+def _walk(path: str, parents: tuple[str, ...], tables: LakeRecognizer) -> Iterator[str]:
     if not os.path.isdir(path):
         if not os.path.exists(path):
             raise UsageError(f"{path} is a link to a file that does not exist.")
@@ -124,7 +124,7 @@ def _walk(path: str, parents: tuple[str, ...], tables: LakeTables) -> Iterator[s
             yield from _walk(os.path.join(path, name), (*parents, real), tables)
 
 
-def _find_remote(pattern: str, tables: LakeTables) -> list[tuple[str, int]]:
+def _find_remote(pattern: str, tables: LakeRecognizer) -> list[tuple[str, int]]:
     from beamsketch.connectors.files import remote
     from beamsketch.connectors.files.remote_listing import list_matches
 

@@ -1,1 +1,1 @@
-"""Delta and Iceberg tables."""
+"""Reads Delta and Iceberg tables, and keeps the files of any lake table from being read as plain files."""

@@ -15,7 +15,7 @@ from deltalake import DeltaTable
 
 from beamsketch._errors import UsageError
 from beamsketch._kernels.jit import I64
-from beamsketch.connectors.files.lake.table import DataFile, Table, TableColumn, inner_fields
+from beamsketch.connectors.files.lake.table import DataFile, LakeColumn, LakeTable, inner_fields
 from beamsketch.connectors.files.parquet.columns import Path
 from beamsketch.connectors.files.storage import without_file_scheme
 from beamsketch.connectors.files.wanted_rows import Range, range_of
@@ -33,7 +33,7 @@ _READ_FEATURES = {
 }
 
 
-def open_table(place: str, version: int | None) -> Table:
+def open_table(place: str, version: int | None) -> LakeTable:
     is_plain_http = os.environ.get("AWS_ENDPOINT_URL", "").startswith("http://") and place.startswith("s3://")
     delta = DeltaTable(place, storage_options={"allow_http": "true"} if is_plain_http else None)
     if version is not None:
@@ -49,7 +49,7 @@ def open_table(place: str, version: int | None) -> Table:
         _column(field, each, mode)
         for field, each in zip(pa.schema(delta.schema().to_arrow()), declared, strict=True)
     )
-    table = Table(place, columns, [])
+    table = LakeTable(place, columns, [])
     actions = pa.table(delta.get_add_actions(flatten=False))
     deleted = _deleted_rows(delta) if "deletionVectors" in features else {}
     partitions: dict[Path, pa.Array] = {
@@ -76,7 +76,7 @@ def open_table(place: str, version: int | None) -> Table:
     return table
 
 
-def _column(field: pa.Field, declared: Mapping[str, Any], mode: str) -> TableColumn:
+def _column(field: pa.Field, declared: Mapping[str, Any], mode: str) -> LakeColumn:
     """`declared` is the field as the table's log has it."""
     notes, kind = declared.get("metadata") or {}, declared["type"]
     inner: list[Mapping[str, Any]] = []
@@ -86,10 +86,10 @@ def _column(field: pa.Field, declared: Mapping[str, Any], mode: str) -> TableCol
     stored = field.name if mode == "none" else notes.get("delta.columnMapping.physicalName", field.name)
     children = (_column(*pair, mode) for pair in zip(inner_fields(field.type), inner, strict=False))
     id = notes.get("delta.columnMapping.id") if mode == "id" else None
-    return TableColumn(field, (stored,), id, tuple(children))
+    return LakeColumn(field, (stored,), id, tuple(children))
 
 
-def _partition_values(actions: pa.Table, column: TableColumn) -> pa.Array:
+def _partition_values(actions: pa.Table, column: LakeColumn) -> pa.Array:
     values = actions["partition"].combine_chunks()
     name = column.stored_names[0] if column.stored_names[0] in values.type.names else column.field.name
     return values.field(name)
@@ -105,7 +105,7 @@ def _deleted_rows(delta: DeltaTable) -> dict[str, I64]:
 
 
 def _statistics(
-    table: Table, actions: pa.Table, partitions: Mapping[Path, pa.Array], path: Path
+    table: LakeTable, actions: pa.Table, partitions: Mapping[Path, pa.Array], path: Path
 ) -> list[Range | None]:
     """The range of one column in each file."""
     if path in partitions:

@@ -22,18 +22,19 @@ from pyiceberg.transforms import IdentityTransform
 
 from beamsketch._errors import UsageError
 from beamsketch._kernels.jit import I64
+from beamsketch._rows.zones import DAY
 from beamsketch.connectors.files import storage
-from beamsketch.connectors.files.lake.table import DataFile, Table, TableColumn, inner_fields
+from beamsketch.connectors.files.lake.recognize import ICEBERG_METADATA
+from beamsketch.connectors.files.lake.table import DataFile, LakeColumn, LakeTable, inner_fields
 from beamsketch.connectors.files.parquet.columns import Path, fields_of
 from beamsketch.connectors.files.wanted_rows import Moment, Range, range_of
 
 _NUMBERED_METADATA = re.compile(r"v?(\d+)(-.*)?(\.gz)?\.metadata\.json(\.gz)?")
 _SNAPSHOTS_NAMED = 5
-_MICROS_PER_DAY = 86_400 * 10**6
 
 
-def open_table(place: str, version: int | None) -> Table:
-    file = place if place.endswith((".metadata.json", ".metadata.json.gz")) else _current_metadata(place)
+def open_table(place: str, version: int | None) -> LakeTable:
+    file = place if place.endswith(ICEBERG_METADATA) else _current_metadata(place)
     metadata = FromInputFile.table_metadata(_StoredFile(file))
     files = _StoredFiles(metadata.location, file)
     iceberg = StaticTable(("table",), metadata, file, files, NoopCatalog("none"))
@@ -45,7 +46,7 @@ def open_table(place: str, version: int | None) -> Table:
     schema, mapping = scan.projection(), iceberg.name_mapping()
     old_names = _names_by_id(mapping.root if mapping else [])
     arrow = schema_to_pyarrow(schema)
-    table = Table(place, tuple(_column(field, schema, old_names) for field in arrow), [])
+    table = LakeTable(place, tuple(_column(field, schema, old_names) for field in arrow), [])
     _refuse_unread_deletes(place, scan.snapshot(), files)
     columns = {path: table.columns_down_to(path)[-1] for path, _ in fields_of(arrow)}
     by_id = {column.id: (path, column.field.type) for path, column in columns.items()}
@@ -98,10 +99,10 @@ def _names_by_id(mapped: list[Any]) -> dict[int, list[str]]:
     return names
 
 
-def _column(field: pa.Field, schema: Any, old_names: Mapping[int, list[str]]) -> TableColumn:
+def _column(field: pa.Field, schema: Any, old_names: Mapping[int, list[str]]) -> LakeColumn:
     id = int(field.metadata[b"PARQUET:field_id"])
     default = schema.find_field(id).initial_default
-    return TableColumn(
+    return LakeColumn(
         field,
         tuple(old_names.get(id, [field.name])),
         id,
@@ -117,7 +118,7 @@ def _array_of(value: Any, kind: pa.DataType) -> pa.Array:
 def _range(
     data: Any,
     schema: Any,
-    columns: Mapping[Path, TableColumn],
+    columns: Mapping[Path, LakeColumn],
     partitions: Mapping[Path, pa.Array],
     path: Path,
 ) -> Range | None:
@@ -133,7 +134,7 @@ def _range(
         return None
     least, greatest = ends
     if isinstance(kind, types.DateType):
-        return Range(Moment(least * _MICROS_PER_DAY, False), Moment(greatest * _MICROS_PER_DAY, False))
+        return Range(Moment(least * DAY, False), Moment(greatest * DAY, False))
     if isinstance(kind, types.TimestampType | types.TimestamptzType) and len(stored[0]) == 8:
         has_zone = isinstance(kind, types.TimestamptzType)
         return Range(Moment(least, has_zone), Moment(greatest, has_zone))

@@ -6,12 +6,11 @@ import os
 
 from beamsketch._errors import DataError, UsageError
 from beamsketch.connectors.files import storage
-from beamsketch.connectors.files.lake.table import Table
-from beamsketch.connectors.files.lake_tables import LakeTables
+from beamsketch.connectors.files.lake.recognize import ICEBERG_METADATA, LakeRecognizer
+from beamsketch.connectors.files.lake.table import LakeTable
 from beamsketch.connectors.files.options import FileOptions
 
 _LIBRARIES = {"Delta": "deltalake", "Iceberg": "pyiceberg"}
-_METADATA_FILE = (".metadata.json", ".metadata.json.gz")
 
 
 def table_format(path: str) -> str | None:
@@ -23,11 +22,11 @@ def table_format(path: str) -> str | None:
     elif not os.path.isdir(place):
         return "Iceberg" if os.path.isfile(place) and _is_metadata_file(place) else None
     return next(
-        (kind for kind in LakeTables(storage.names_in, None).kinds_of(place) if kind in _LIBRARIES), None
+        (kind for kind in LakeRecognizer(storage.names_in, None).kinds_of(place) if kind in _LIBRARIES), None
     )
 
 
-def open_tables(options: FileOptions) -> tuple[list[Table], list[str]]:
+def open_tables(options: FileOptions) -> tuple[list[LakeTable], list[str]]:
     """The tables among the paths, each once, and the other paths."""
     formats = {path: table_format(path) for path in options.paths}
     tables = {_place(path): kind for path, kind in formats.items() if kind}
@@ -39,7 +38,7 @@ def open_tables(options: FileOptions) -> tuple[list[Table], list[str]]:
     return [_open(place, kind, options.table_version) for place, kind in tables.items()], others
 
 
-def _open(place: str, kind: str, version: int | None) -> Table:
+def _open(place: str, kind: str, version: int | None) -> LakeTable:
     try:
         importlib.import_module(_LIBRARIES[kind])
     except ImportError:
@@ -61,7 +60,7 @@ def _open(place: str, kind: str, version: int | None) -> Table:
 
 def _is_metadata_file(place: str) -> bool:
     """Any JSON file may have such a name, so its first bytes decide, unless they are compressed."""
-    if not place.endswith(_METADATA_FILE) or glob.has_magic(place):
+    if not place.endswith(ICEBERG_METADATA) or glob.has_magic(place):
         return False
     with storage.open_stored(place, place) as file:
         text = file.read(1 << 22)

@@ -11,7 +11,7 @@ import pyarrow as pa
 from beamsketch._errors import DataError
 from beamsketch._rows.spec import RowSpec
 from beamsketch.connectors.files.batch import RawBatch
-from beamsketch.connectors.files.lake.table import DataFile, Table, TableColumn
+from beamsketch.connectors.files.lake.table import DataFile, LakeColumn, LakeTable
 from beamsketch.connectors.files.parquet.columns import Path, find_columns, is_list
 from beamsketch.connectors.files.parquet.reader import Parquet, stored_schema
 from beamsketch.connectors.files.split import InputFile, Progress, Split
@@ -21,7 +21,7 @@ from beamsketch.connectors.files.wanted_rows import WantedRows
 @dataclass(frozen=True)
 class TableFile:
     parquet: Parquet
-    columns: Mapping[str, TableColumn]
+    columns: Mapping[str, LakeColumn]
     """By their names in the job."""
     deleted: bytes = b""
     """A bit for each row up to the last deleted one, deflated."""
@@ -38,7 +38,7 @@ class TableFile:
 
 
 def table_splits(
-    table: Table, spec: RowSpec, wanted: WantedRows | None, each: Callable[..., Iterable[Any]]
+    table: LakeTable, spec: RowSpec, wanted: WantedRows | None, each: Callable[..., Iterable[Any]]
 ) -> list[Split]:
     """One for each file that may have wanted rows. `each` is a `map`, which may run in threads."""
     paths = find_columns(table.schema, spec, InputFile(table.name, table.name, 0))
@@ -69,7 +69,7 @@ def table_splits(
     return list(filter(None, each(split_of, table.files)))
 
 
-def _stored_path(chain: Sequence[TableColumn], schema: pa.Schema) -> Path | None:
+def _stored_path(chain: Sequence[LakeColumn], schema: pa.Schema) -> Path | None:
     """Where a file has a column, or None if it was written before that was added."""
     path, fields = [], schema
     for column in chain:
@@ -98,7 +98,7 @@ def _deleted_bits(data: DataFile) -> bytes:
     return zlib.compress(np.packbits(is_deleted).tobytes(), 1)
 
 
-def _conformed(array: pa.Array, column: TableColumn) -> pa.Array:
+def _conformed(array: pa.Array, column: LakeColumn) -> pa.Array:
     """With the table's names for the fields of records, and its type for times.
 
     A number that was stored in a narrower type is the same value, so it is left as it is.

@@ -11,7 +11,7 @@ from beamsketch.connectors.files.wanted_rows import Range
 
 
 @dataclass(frozen=True)
-class TableColumn:
+class LakeColumn:
     """A column, a field of a struct, the element of a list, or the key or the value of a map."""
 
     field: pa.Field
@@ -20,7 +20,7 @@ class TableColumn:
     """What data files may call it. A renamed column keeps its old name in them."""
     id: int | None = None
     """The field id in data files. Where both they and the table have ids, names do not count."""
-    children: tuple["TableColumn", ...] = ()
+    children: tuple["LakeColumn", ...] = ()
     default: pa.Array | None = None
     """Its one value in the files that were written before it was added, if that is not null."""
 
@@ -44,17 +44,17 @@ class DataFile:
 
 
 @dataclass(frozen=True)
-class Table:
+class LakeTable:
     name: str
-    columns: tuple[TableColumn, ...]
+    columns: tuple[LakeColumn, ...]
     files: list[DataFile]
 
     @property
     def schema(self) -> pa.Schema:
         return pa.schema(column.field for column in self.columns)
 
-    def columns_down_to(self, path: Path) -> list[TableColumn]:
-        chain: list[TableColumn] = []
+    def columns_down_to(self, path: Path) -> list[LakeColumn]:
+        chain: list[LakeColumn] = []
         for name in path:
             among = chain[-1].children if chain else self.columns
             chain.append(next(column for column in among if column.field.name == name))
@@ -62,7 +62,7 @@ class Table:
 
 
 def inner_fields(kind: pa.DataType) -> list[pa.Field]:
-    """In the order of `TableColumn.children`."""
+    """In the order of `LakeColumn.children`."""
     if pa.types.is_map(kind):
         return [kind.key_field, kind.item_field]
     return [kind.field(at) for at in range(kind.num_fields)]

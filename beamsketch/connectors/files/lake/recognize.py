@@ -13,6 +13,8 @@ from beamsketch.connectors.files.lake.delta_log import wholly_live_files
 
 LOG_FOLDERS = {"_delta_log": "Delta", ".hoodie": "Hudi", "metadata": "Iceberg"}
 
+ICEBERG_METADATA = (".metadata.json", ".metadata.json.gz")
+"""How the name of an Iceberg table's metadata file ends."""
 _ICEBERG_VERSION = re.compile(r"(v\d+|\d+(-.*)?)(\.gz)?\.metadata\.json(\.gz)?|version-hint\.text")
 _MOST_NAMES_SEARCHED = 100_000
 _TEXT_FILE = re.compile(r"\.(csv|tsv|txt|jsonl?|ndjson|log)(\.(gz|bz2|zstd?|xz|lz4))?$", re.IGNORECASE)
@@ -22,8 +24,8 @@ class LakeTableError(UsageError):
     """The input is, or is a part of, a table whose files are not its rows."""
 
 
-class LakeTables:
-    """Looks at each folder only once.
+class LakeRecognizer:
+    """Tells which folders are lake tables, and refuses their files. It looks at each folder only once.
 
     `names_in` gives the names in a folder, and none if it is missing or may not be listed. With `read`, which
     gives a file's content, those files of a Delta table are allowed that its log shows to be wholly live.
@@ -75,13 +77,10 @@ class LakeTables:
 
 
 def _refusal(folder: str, kind: str) -> LakeTableError:
+    problem = f"{folder} is a table in the {kind} format, whose files include replaced and deleted rows"
     if kind != "Hudi":
-        return LakeTableError(
-            f"{folder} is a table in the {kind} format, whose files include replaced and deleted rows. "
-            "Name that folder itself as an input of `run`, without --follow"
-        )
+        return LakeTableError(f"{problem}. Name that folder itself as an input of `run`, without --follow")
     return LakeTableError(
-        f"{folder} is a table in the {kind} format, whose files include replaced and deleted rows. "
-        "Export its current rows to a folder outside it, and name that folder. In Spark: "
-        f'spark.read.format("{kind.lower()}").load(TABLE).write.parquet(FOLDER)'
+        f"{problem}. Export its current rows to a folder outside it, and name that folder. In Spark: "
+        'spark.read.format("hudi").load(TABLE).write.parquet(FOLDER)'
     )
