@@ -26,26 +26,34 @@ def _rounded_up(capacity: int) -> int:
 
 
 def unproven_notes(counters: Mapping[str, int]) -> list[str]:
-    """A few sentences for each metric that has unproven lists, for the closing summary and the report."""
-    by_metric: defaultdict[tuple[str, str], dict[int | None, int]] = defaultdict(dict)
-    for counter, lists in counters.items():
-        if counter.startswith(_PREFIX) and lists:
-            name, column, capacity = json.loads(counter.removeprefix(_PREFIX))
-            by_metric[name, column][capacity] = lists
+    """A few sentences for each metric that has unproven lists, for the closing summary."""
     notes = []
-    for (name, column), found in sorted(by_metric.items()):
-        lists = sum(found.values())
+    for (name, column), (lists, advice) in unproven_lists(
+        counters, is_rollup="sketches_read" in counters
+    ).items():
         which = (
             f"1 list of {name} of {column!r} is"
             if lists == 1
             else f"{lists:,} lists of {name} of {column!r} are"
         )
-        capacity = None if None in found else max(filter(None, found))
-        advice = _advice(capacity, column, is_rollup="sketches_read" in counters)
         notes.append(
             f"{which} not proven, and may lack a value or hold a wrong one (verdict unknown). {advice}"
         )
     return notes
+
+
+def unproven_lists(counters: Mapping[str, int], *, is_rollup: bool) -> dict[tuple[str, str], tuple[int, str]]:
+    """For each metric that has any, how many there are and what would settle them."""
+    by_metric: defaultdict[tuple[str, str], dict[int | None, int]] = defaultdict(dict)
+    for counter, lists in counters.items():
+        if counter.startswith(_PREFIX) and lists:
+            name, column, capacity = json.loads(counter.removeprefix(_PREFIX))
+            by_metric[name, column][capacity] = lists
+    summed = {}
+    for (name, column), found in sorted(by_metric.items()):
+        capacity = None if None in found else max(filter(None, found))
+        summed[name, column] = sum(found.values()), _advice(capacity, column, is_rollup=is_rollup)
+    return summed
 
 
 def _advice(capacity: int | None, column: str, *, is_rollup: bool) -> str:
