@@ -62,7 +62,7 @@ def aligned(names, rows, keys, numeric):
         digits = Decimal(f"{value:.15g}").normalize().as_tuple().digits
         if len(digits) <= 12 or (value == round(value, 2) and abs(value) < 1e15):
             return f"{value:,.15g}"
-        return f"{value:,.6g}" if abs(value) < 1e5 else f"{value:,.0f}"
+        return f"{value:,.0f}" if 1e5 <= abs(value) <= 2**126 else f"{value:,.6g}"
 
     if not rows:
         return "(no rows)\n"

@@ -129,6 +129,10 @@ class Sketch(abc.ABC, Generic[Answer]):
         answer: Any = self._estimate()
         return (answer or [exactly(0)]) if isinstance(answer, list) else (answer,)
 
+    def _warning(self, rows: Sequence[Estimate]) -> str | None:
+        """Why these rows of the sketch say less than was asked, where they do not show it themselves."""
+        return None
+
     def _exact_limit(self) -> int:
         """The most different values that `_estimate_from_counts` takes. Zero for a kind that lacks it."""
         return 0
@@ -230,7 +234,9 @@ class Sketch(abc.ABC, Generic[Answer]):
 
     def __str__(self) -> str:
         self._flush()
-        return display.as_lines(repr(self), self.count, self.nulls, self._in_user_units([*self._rows()]))
+        rows = self._rows()
+        lines = display.as_lines(repr(self), self.count, self.nulls, self._in_user_units([*rows]))
+        return "\n".join(filter(None, (lines, self._warning(rows))))
 
     def _repr_html_(self) -> str:
         """What a notebook shows."""

@@ -1,5 +1,6 @@
 """The table of states that works for every kind of sketch: one Python object for each group."""
 
+import logging
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
 from typing import Any, Self
@@ -23,6 +24,7 @@ from beamsketch.sketches.table_interface import (
     joined_weights,
 )
 
+_LOG = logging.getLogger(__name__)
 _OBJECT_BYTES = 600
 """About what a sketch takes apart from its state: the object, its attributes and the headers of arrays."""
 
@@ -82,6 +84,9 @@ class ObjectTable(StateTable):
 
     def answers(self) -> Answers:
         rows_of_each = [state._rows() for state in self._states]
+        for warning in {state._warning(rows) for state, rows in zip(self._states, rows_of_each, strict=True)}:
+            if warning:
+                _LOG.warning("warning: %s", warning)
         rows = [row for rows in rows_of_each for row in rows]
         states = np.repeat(np.arange(len(self)), _integers(map(len, rows_of_each)))
         verdicts = [getattr(row, "verdict", None) for row in rows]

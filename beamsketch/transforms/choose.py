@@ -42,7 +42,9 @@ class ChooseResults(beam.PTransform):
         if not choice.ranks:
             return states | "Having" >> beam.ParDo(_Filter(choice)).with_output_types(WindowAnswers)
         if not self._description.by:
-            _LOG.warning("Keys are ranked within each window, and this job has none. Name them with --by")
+            _LOG.warning(
+                "warning: keys are ranked within each window, and this job has none. Name them with --by"
+            )
         if self._schedule is not None:
             return states | "RankPanes" >> RankPanes(choice, self._description, self._schedule)
         carrier = Carrier(local_store(states.pipeline))

@@ -74,6 +74,15 @@ def test_a_range_beyond_what_a_float_holds(cli):
     assert ids(rows) == [(str(2**64 - 3), "missing", 0), (str(2**64 - 1), "missing", 0)]
 
 
+def test_an_overflow_that_repeated_ids_caused_is_explained(cli, caplog):
+    Path("lost.csv").write_text("id\n0\n99\n")
+    Path("twice.csv").write_text("id\n" + "".join(f"{n % 50}\n" for n in range(100)))
+    assert ids(cli.rows("run lost.csv --missing id --capacity 5")) == [(None, "overflow", 98)]
+    assert "Repeated ids" not in caplog.text
+    assert ids(cli.rows("run twice.csv --missing id --capacity 5")) == [(None, "overflow", 0)]
+    assert "Repeated ids used up the capacity of 5" in caplog.text
+
+
 def test_deletions(cli):
     Path("edges.csv").write_text("a,b,change\n1,2,1\n2,3,1\n3,2,1\n3,4,1\n2,3,-1\n4,3,-1\n")
     line = "run edges.csv --components a,b --count a --weight change"

@@ -61,8 +61,8 @@ def test_a_sketch_prints_its_answer():
     top.update(["<b>", "<b>", "\x1b", None])
     assert str(top).splitlines() == [
         f"{top!r} of 3 values and 1 missing",
-        "  '<b>' 2 (exact)",
-        "  '\\x1b' 1 (exact)",
+        "  '<b>' 2 (exact) yes",
+        "  '\\x1b' 1 (exact) yes",
     ]
     assert "<td>&#x27;&lt;b&gt;&#x27;</td><td>2</td>" in top._repr_html_()
     distinct.update(range(100))

@@ -197,12 +197,12 @@ class MissingElements(Sketch[MissingEstimate]):
         rows += [LabelledEstimate(n, n, n, True, id, "duplicate") for id, n in answer.duplicates.items()]
         return sorted(rows, key=lambda row: row.item)
 
-    def __str__(self) -> str:
-        shown, answer = super().__str__(), self._estimate()
+    def _warning(self, rows: Sequence[Estimate]) -> str | None:
+        answer: Any = rows[0]
         if answer.verdict != "overflow" or answer.lower > self._capacity:
-            return shown
+            return None
         cause = "Repeated or deleted ids" if self._removed else "Repeated ids"
-        return f"{shown}\n{cause} used up the capacity of {self._capacity:,}, which missing ids share."
+        return f"{cause} used up the capacity of {self._capacity:,}, which missing ids share."
 
     def _write(self) -> bytes:
         # An id has 65 bits, which the ten bytes of a number can hold.

@@ -21,7 +21,7 @@ CASES = [
             f"{COUNT} --by k --time at --session-gap 1h --having count>1",
         ],
         [2],
-        VISITS,
+        {"in.csv": VISITS["in.csv"].replace("-01,", "-01T10:00,")},
     ),
     Case(
         "this job has none. Name them with --by",

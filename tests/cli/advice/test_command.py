@@ -21,11 +21,11 @@ from tests.cli.advice.flags import COUNT, ONE
 
 
 @pytest.mark.parametrize("case", all_cases(), ids=lambda case: case.says)
-def test_following_the_advice_gives_the_right_answer(cli, case):
+def test_following_the_advice_gives_the_right_answer(cli, caplog, case):
     write(case.files)
     for line in case.before:
         assert cli(line).status == 0
-    message = cli(case.line).err
+    message = cli(case.line).err + caplog.text  # Only the command's own process prints what is logged.
     assert re.search(pattern(case.says), message), message
     write(case.mended_files)
     for mend in case.mends:

@@ -95,7 +95,12 @@ class AlignedWriter:
 
 
 def readable_numbers(batch: pa.RecordBatch, name: str) -> pa.Array:
-    return with_digits(batch, name, format_distinct(batch[name], readable_number), readable_number)
+    return with_digits(batch, name, format_distinct(batch[name], _readable_cell), readable_number)
+
+
+def _readable_cell(value: float) -> str:
+    """A whole float is decoded as an integer. A huge one is still shown as the float that it is."""
+    return readable_number(float(value) if abs(value) > 2**126 else value)
 
 
 def readable_number(value: Any) -> str:
@@ -108,7 +113,7 @@ def readable_number(value: Any) -> str:
     text = f"{value:,.15g}"
     if "000e" in f"{value:.14e}" or (value == round(value, 2) and "e" not in text):
         return text
-    return f"{value:,.6g}" if abs(value) < 1e5 else f"{value:,.0f}"
+    return f"{value:,.0f}" if 1e5 <= abs(value) <= 2**126 else f"{value:,.6g}"
 
 
 def _widths(cells: pa.Array) -> Any:

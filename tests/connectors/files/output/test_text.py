@@ -111,3 +111,9 @@ def test_a_table_too_large_for_memory_is_aligned_to_its_widest_cell(monkeypatch)
     batches = [as_rejects(["a"] * 50), as_rejects(["a much wider cell"])]
     rows = [row for batch in batches for row in plain_rows(batch)]
     assert written(batches, "table") == reference.aligned(batches[0].schema.names, rows, [], [])
+
+
+def test_a_huge_float_is_not_shown_with_all_its_digits():
+    batch = pa.record_batch({"estimate": [9.999999999999996e299, 1.2345678901234567e100, 2.0**70]})
+    shown = aligned.readable_numbers(batch, "estimate").to_pylist()
+    assert shown == ["1e+300", "1.23457e+100", f"{2**70:,}"]
