@@ -211,6 +211,26 @@ def top() -> Iterator[Case]:
         yield Case(shape, {"top": 0, "majority": 0}, answers, 1)
 
 
+def top_with_deletions() -> Iterator[Case]:
+    """A third of each count is taken back, and all of every fifth: before the rows come, or after them."""
+    for shape, counts in list(frequencies(64, 64).items())[::2]:
+        values = np.arange(len(counts))
+        removed = np.where(values % 5, counts // 3, counts)
+        added, taken, net = (values, counts), (values[::-1], -removed[::-1]), counts - removed
+        orders = {"first": [[taken, added]], "last": [[added, taken]], "in another shard": [[added], [taken]]}
+        for order, shards in orders.items():
+
+            def answers(seed: int, net: Any = net, shards: Shards = shards) -> list[Any]:
+                top = sketches.HeavyHitters(10, capacity=64, deletions=True, seed=seed)
+                majority = sketches.Majority(64, deletions=True, seed=seed)
+                lists = fed(top, shards).estimate(), [fed(majority, shards).estimate()]
+                return [_nearest_miss(items, [int(net[each.item]) for each in items]) for items in lists]
+
+            yield Case(
+                f"{shape}, deletions {order}", {"top, deletions": 0, "majority, deletions": 0}, answers, 1
+            )
+
+
 def _nearest_miss(answers: list[Any], truths: list[float]) -> Any:
     """Of several estimates, the one that comes nearest to missing its truth, less that truth."""
     shifted = [
@@ -282,6 +302,7 @@ CASES: dict[str, Callable[[], Iterator[Case]]] = {
     "rare": rare,
     "set": theta,
     "top": top,
+    "deletions": top_with_deletions,
     "quantiles": quantiles,
     "missing": missing,
     "components": components,
