@@ -1,26 +1,19 @@
 """The report, as a real browser shows it."""
 
-import datetime as dt
 import json
 import os
-import random
-import re
 import shutil
 from pathlib import Path
 
 import numpy as np
-import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from selenium import webdriver
 from selenium.webdriver.support.ui import Select, WebDriverWait
 
-from beamsketch._engine.description import FIELDS_AFTER_KEYS
-from beamsketch.connectors.files.report import selection
-from tests import exact
+from tests.reports import HOUR, content_of, results
 from tests.running import write_jsonl
 
-RESULT_COLUMNS = {field.name: field.type for field in FIELDS_AFTER_KEYS["results"]}
 HOSTILE = [
     "</script><script>window.ran=1</script>",
     "<img src=x onerror='window.ran=1'>",
@@ -54,222 +47,277 @@ def browser(tmp_path_factory):
 
 @pytest.fixture
 def page(browser):
-    def show(path="report.html"):
+    def show(path="report.html", width=1300):
+        size = {"width": width, "height": 1000, "deviceScaleFactor": 1, "mobile": False}
+        browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", size)
         browser.get(Path(path).resolve().as_uri())
-        wait_for_key(browser)
-        return browser
+        return drawn(browser)
 
     yield show
+    # A script's error would be here, and so would any attempt to load something.
     assert browser.get_log("browser") == []
 
 
-def wait_for_key(browser, key=None):
-    WebDriverWait(browser, 60).until(
-        lambda _: (
-            browser.execute_script("return document.body.dataset.shown")
-            in ([str(key)] if key is not None else ["0", "-1"])
-        )
+def drawn(browser):
+    WebDriverWait(browser, 60, 0.05).until(
+        lambda _: browser.execute_script("return document.body.dataset.drawn")
     )
+    return browser
 
 
 def text(browser, selector):
-    return [
-        element.get_attribute("textContent") for element in browser.find_elements("css selector", selector)
-    ]
+    return browser.execute_script(
+        "return [...document.querySelectorAll(arguments[0])].map(e => e.textContent)", selector
+    )
+
+
+def table(browser, section):
+    """The cells of each row, less those of bars. `section` is a selector, or the number of a metric."""
+    return browser.execute_script(
+        """
+        const [wanted] = arguments;
+        const cards = document.querySelectorAll(".metric");
+        const section = wanted.length ? document.querySelector(wanted) : cards[wanted];
+        const cells = (row) => [...row.querySelectorAll("td:not(.bars)")].map(cell => cell.textContent);
+        return [...section.querySelectorAll("tbody tr")].map(cells);
+        """,
+        section,
+    )
 
 
 def traces(browser, chart=0):
     return browser.execute_script(f"return document.querySelectorAll('.chart')[{chart}].data")
 
 
-def content_of(path):
-    return json.loads(re.search('type="application/json">(.*?)</script>', Path(path).read_text())[1])
+def lines(browser, chart=0):
+    return {trace["name"]: trace["y"] for trace in traces(browser, chart) if "name" in trace}
 
 
-def test_charts_bands_items_and_the_filter(cli, page):
+def click(browser, label):
+    browser.find_element("xpath", f"(//button|//label)[normalize-space() = '{label}']").click()
+    return drawn(browser)
+
+
+def choose(browser, selector, label):
+    Select(browser.find_element("css selector", selector)).select_by_visible_text(label)
+
+
+def test_keys_are_compared_and_ranked_and_any_window_can_be_chosen(cli, page):
     rows = [
         {"at": f"2024-01-0{day}", "site": "big", "user": n, "page": "ab"[n % day == 0]}
         for day in (1, 2, 3)
         for n in range(20**day)
     ]
-    write_jsonl(
-        "in.jsonl", [*rows, {"at": "2024-01-01", "site": "small", "user": 1, "page": "z"}, {"at": "never"}]
-    )
-    line = "run in.jsonl --time at --window 1d --by site --distinct user --top page"
-    line += " --rejects bad.csv -o report.html -o r.jsonl"
-    assert cli(line).err.endswith("The report is report.html\n")
-    browser = page()
-    assert text(browser, "#summary") == [
-        "8,422 rows read: 8,421 used, 1 rejected. 2 keys, the busiest first."
+    small = [
+        {"at": f"2024-01-0{day}", "site": "small", "user": n, "page": "z"}
+        for day in (1, 3)
+        for n in range(30)
     ]
-    assert text(browser, "h2") == ["distinct of user", "top of page"]
-    band, estimates = traces(browser)
-    last = next(row for row in map(json.loads, Path("r.jsonl").read_text().splitlines()) if not row["exact"])
-    assert estimates["x"] == ["2024-01-01 00:00", "2024-01-02 00:00", "2024-01-03 00:00"]
-    assert estimates["y"] == [20, 400, last["estimate"]]
-    assert estimates["marker"]["symbol"] == ["circle", "circle", "circle-open"]
-    assert band["y"][2:4] == [last["upper"], last["lower"]]
-    assert {trace["name"]: trace["y"] for trace in traces(browser, 1)} == {
-        "a": [None, 200, 5333],
-        "b": [20, 200, 2667],
-    }
-    assert text(browser, "section:nth-child(2) tr:nth-of-type(2) td") == ["a", "5,333", "exact", "+5,133"]
-
-    Select(browser.find_element("id", "key")).select_by_visible_text("small")
-    wait_for_key(browser, 1)
-    assert text(browser, "section:nth-child(2) td") == ["z", "1", "exact"]
-    browser.find_element("id", "search").send_keys("BI")
-    wait_for_key(browser, 0)
-    assert text(browser, "option") == ["big"]
-
-
-def test_items_and_keys_stay_text(cli, page):
-    write_jsonl(
-        "in.jsonl",
-        [{"at": f"2024-01-0{day}", "<i>k": HOSTILE[0], "v": item} for day in (1, 2) for item in HOSTILE],
+    write_jsonl("in.jsonl", [*rows, *small, {"at": "never"}])
+    line = "run in.jsonl --time at --window 1d --by site --distinct user --top page"
+    assert cli(f"{line} --rejects bad.csv -o report.html -o r.jsonl").err.endswith(
+        "The report is report.html\n"
     )
-    assert cli("run in.jsonl --time at --window 1d --by <i>k --top v -o r.csv").status == 0
-    assert cli("report r.csv").status == 0
     browser = page()
-    assert browser.execute_script("return window.ran") is None
-    assert (text(browser, "label"), text(browser, "option")) == (["<i>k"], HOSTILE[:1])
-    assert set(text(browser, "td:first-child")) == set(text(browser, ".legendtext")) == set(HOSTILE)
+    assert text(browser, "h1") == ["in.jsonl"]
+    assert "8,481 read: 8,480 used, 1 rejected" in text(browser, "#facts dd")
+    assert text(browser, ".metric h2") == ["Different values of user", "Most frequent values of page"]
+    band, big, small = traces(browser)
+    last = next(row for row in map(json.loads, Path("r.jsonl").read_text().splitlines()) if not row["exact"])
+    assert big["x"] == ["2024-01-01 00:00", "2024-01-02 00:00", "2024-01-03 00:00"]
+    assert big["y"] == [20, 400, last["estimate"]]
+    assert big["marker"]["symbol"] == ["circle", "circle", "circle-open"]
+    assert band["y"][2:4] == [last["upper"], last["lower"]]
+    assert small["y"] == [30, None, 30]  # It has no rows on the second day.
+    assert lines(browser, 1) == {"a": [200, 5333], "b": [20, 200, 2667]}
+    assert table(browser, 1)[0] == ["a", "5,333", "66.7%", "+5,133"]
+
+    choose(browser, "#window", "2024-01-02")
+    assert table(browser, 0) == [["big", "400", "+380"], ["small", "no rows", ""]]
+    click(browser, "‹")
+    assert table(browser, "#keys") == [
+        ["1", "big", "8,420", "20", "b (20)"],
+        ["2", "small", "60", "30", "z (30)"],
+    ]
+    click(browser, "Different values of user")
+    assert [row[:2] for row in table(browser, "#keys")] == [["1", "small"], ["2", "big"]]
+    click(browser, "big")
+    assert (list(lines(browser)), table(browser, 1)) == (["small"], [["z", "30", "100%", "yes"]])
+
+    # A click at the right of a chart chooses the window there.
+    chart = browser.find_element("css selector", ".chart .nsewdrag")
+    pointer = webdriver.ActionChains(browser).move_to_element_with_offset(
+        chart, int(chart.rect["width"] * 0.47), 0
+    )
+    pointer.pause(0.2).click().perform()
+    WebDriverWait(browser, 10, 0.05).until(lambda _: text(browser, "#window :checked") == ["2024-01-03"])
 
 
-def test_no_rows_and_no_windows(cli, page):
+def test_a_stray_date_does_not_squeeze_the_data(cli, page):
+    days = ["2009-01-01", *(f"2022-01-{day:02}" for day in range(1, 29) for _ in range(8)), "2022-06-01"]
+    write_jsonl("in.jsonl", [{"at": day} for day in days])
+    assert cli("run in.jsonl --time at --window 1d --count * -o report.html").status == 0
+    browser = page()
+    axis = "return document.querySelector('.chart').layout.xaxis.range.map(time => time.slice(0, 10))"
+    assert browser.execute_script(axis) == ["2021-12-31", "2022-01-28"]
+    assert "2 windows lie far outside: 2009-01-01 (1 row), 2022-06-01 (1 row)." in text(browser, "#notes")[0]
+    assert text(browser, "#window :checked") == ["2022-01-28"]
+    click(browser, "Chart all windows")
+    assert lines(browser) == {"": [1, None, *[8] * 28, None, 1]}
+
+
+def test_times_are_in_the_jobs_zone_when_clocks_go_back(cli, page):
+    write_jsonl("in.jsonl", [{"at": f"2024-11-03T0{hour}:30:00Z"} for hour in (4, 5, 6, 7)])
+    line = "run in.jsonl --time at --timezone America/New_York --window 1h --max at -o report.html"
+    assert cli(line).status == 0
+    browser = page()
+    assert text(browser, "#window option") == [
+        "2024-11-03 00:00 to 01:00",
+        "2024-11-03 01:00 (UTC-04:00)",
+        "2024-11-03 01:00 (UTC-05:00)",
+        "2024-11-03 02:00 to 03:00",
+    ]
+    (trace,) = traces(browser)
+    assert [time[11:] for time in trace["x"]] == ["00:00", "01:00", "01:00", "02:00"]
+    assert [time[11:] for time in trace["y"]] == ["00:30", "01:30", "01:30", "02:30"]
+
+
+def test_quantiles_are_a_fan_and_a_ranking_keeps_its_order(cli, page):
+    speeds = {"slow": 100, "fast": 1, "usual": 10}
+    rows = [
+        {"at": f"2024-01-0{day}", "k": k, "ms": n * day * speeds[k]}
+        for day in (1, 2)
+        for k in speeds
+        for n in range(1, 11)
+    ]
+    write_jsonl("in.jsonl", rows)
+    line = (
+        "run in.jsonl --time at --window 1d --by k --quantiles ms --q 0.9,0.1,0.5 --order-by p90 --ascending"
+    )
+    assert cli(f"{line} --limit 2 -o report.html").status == 0
+    browser = page()
+    assert "the 2 smallest by p90" in text(browser, "#facts dd")
+    assert [row[:2] for row in table(browser, "#keys")] == [["1", "fast"], ["2", "usual"]]
+    assert table(browser, 0) == [["fast", "2", "10", "18"], ["usual", "20", "100", "180"]]
+    assert [trace["y"] for trace in traces(browser) if "fill" in trace] == [
+        [5, 10, 2, 1, None],
+        [9, 18, 10, 5, None],
+    ]
+    assert lines(browser) == {"p90": [9, 18], "median": [5, 10], "p10": [1, 2]}
+    choose(browser, ".metric select", "Compare the p90")
+    assert lines(browser) == {"fast": [9, 18], "usual": [90, 180]}
+
+
+def test_without_windows_there_are_bars_and_any_key_can_be_found(cli, page):
+    write_jsonl("in.jsonl", [{"k": f"key{n}", "v": n} for n in range(1, 41)])
+    assert cli("run in.jsonl --by k --sum v -o report.html").status == 0
+    browser = page()
+    assert table(browser, 0)[:2] == [["key40", "40"], ["key39", "39"]]
+    widths = [bar.rect["width"] for bar in browser.find_elements("css selector", ".metric .bar")[:10]]
+    assert widths == pytest.approx([widths[0] * n / 40 for n in range(40, 30, -1)], abs=1)
+    assert ["key27", "27"] not in table(browser, 0)
+    browser.find_element("id", "search").send_keys("Y27")
+    assert ["key27", "27"] in table(click(browser, "key27"), 0)
+    assert len(table(click(browser, "Show all 40"), 0)) == 40
+
+
+def test_an_unproven_list_says_so_with_the_capacity_that_settles_it(cli, page):
+    write_jsonl(
+        "in.jsonl", [{"k": "few", "v": 1}] * 3000 + [{"k": "many", "v": n % 301} for n in range(2500)]
+    )
+    outcome = cli("run in.jsonl --by k --top v --k 2 --capacity 10 -o report.html")
+    browser = page()
+    (warning,) = text(browser, ".metric .warning")
+    assert warning.startswith("1 of 2 lists is not proven, such as that of many.")
+    assert warning[warning.index("--capacity") :] in outcome.err
+    choose(browser, ".metric select", "many")
+    assert {row[-1] for row in table(browser, 0)} == {"unknown"}
+
+
+def test_users_text_stays_text_and_no_legend_is_clipped_on_a_narrow_screen(cli, page):
+    items = [*HOSTILE, "W" * 200, "CMH"]
+    rows = [
+        {"at": f"2024-01-0{day}", "<i>k": key, "<u>v": item}
+        for day in (1, 2)
+        for key in (HOSTILE[0], None)
+        for item in items
+    ]
+    write_jsonl("<b>in.jsonl", rows)
+    line = "run <b>in.jsonl --time at --window 1d --by <i>k --top <u>v --count * -o report.html"
+    assert cli(f"""{line} --where "'<img src=x>' <> ''" """).status == 0
+    browser = page(width=360)
+    assert text(browser, "h1") == ["<b>in.jsonl"]
+    assert "'<img src=x>' <> ''" in text(browser, "#facts dd")
+    assert sorted(text(browser, "#keys label")) == ["(null)", HOSTILE[0]]
+    assert set(text(browser, ".legend button")) == {*items, "(null)"}
+    browser.execute_script(
+        "document.querySelectorAll('.chart').forEach(c => Plotly.Fx.hover(c, {xval: Date.UTC(2024, 0, 1)}))"
+    )
+    WebDriverWait(browser, 10, 0.05).until(
+        lambda _: any(HOSTILE[2] in each for each in text(browser, ".legendtext"))
+    )
+    assert browser.execute_script("return [window.ran, document.querySelector('img, u, b')]") == [None, None]
+    assert browser.execute_script("""
+        const item = document.createRange();
+        const cells = [...document.querySelectorAll("td span")];
+        item.selectNodeContents(cells.find(cell => cell.textContent === "CMH"));
+        const isCut = (e) => e.scrollWidth > e.clientWidth || e.getBoundingClientRect().right > 360;
+        const cut = [...document.querySelectorAll(".legend button")].filter(isCut);
+        return [document.documentElement.scrollWidth <= 360, cut.length, item.getClientRects().length];
+    """) == [True, 0, 1]
+
+
+def test_no_rows_and_no_keys(cli, page):
     Path("in.csv").write_text("k,v\n")
     assert cli("run in.csv --by k --distinct v -o report.html").status == 0
-    assert "There are no results" in text(page(), "#summary")[0]
-    assert cli("run in.csv --distinct v -o report.html").status == 0
-    assert text(page(), "caption") == ["In all: 0 counted, 0 missing"]
+    assert text(page(), "#notes p") == ["There are no results."]
+    assert cli("run in.csv --distinct v --mean v --quantiles v --top v -o report.html").status == 0
+    browser = page()
+    assert text(browser, ".figure") == ["0 ", "no values ", "0 "]
+    assert ["median", "no values"] in [row for number in range(4) for row in table(browser, number)]
 
 
-def hourly_results(hours, keys):
-    size = hours * keys
-    key, hour = np.arange(size) % keys, np.arange(size) // keys
-    given = {"metric": "distinct", "column": "user", "exact": False, "nulls": 0}
-    columns = {
-        name: pa.repeat(pa.scalar(given.get(name), kind), size) for name, kind in RESULT_COLUMNS.items()
-    }
-    estimate = 2000.0 + hour % 24 * 100 + key
-    columns |= {"estimate": estimate, "lower": estimate - 40, "upper": estimate + 40, "count": 5000 + key}
-    times = {
-        name: pa.array((hour + n) * 3600 * 10**6, pa.timestamp("us", "UTC"))
-        for n, name in enumerate(["window_start", "window_end"])
-    }
-    return pa.table({**times, "site": key, **columns})
-
-
-def test_too_much_is_thinned_and_the_page_says_so(cli, page, monkeypatch):
-    for name, value in {"MOST_KEYS": 30, "OTHER_ROWS": 2000}.items():
-        monkeypatch.setattr(selection, name, value)
-    pq.write_table(hourly_results(8760, 40), "year.parquet")
+def test_every_hour_of_a_year_is_drawn_and_can_be_chosen(cli, page):
+    hours, keys = np.divmod(np.arange(8760 * 2), 2)
+    pq.write_table(results(hours * HOUR, keys=keys, estimate=hours + keys, count=keys), "year.parquet")
     assert cli("report year.parquet").status == 0
     browser = page()
-    assert text(browser, "#notes p") == [
-        "Of 40 keys, the 10 with the fewest rows are left out.",
-        "For 20 of the keys, only some windows are drawn. Each chart says how many.",
-    ]
-    assert (text(browser, "option")[0], len(traces(browser)[1]["y"])) == ("39", 8760)
-    Select(browser.find_element("id", "key")).select_by_visible_text("10")
-    wait_for_key(browser, 29)
-    assert "One window in 88 is drawn, of 8,760." in text(browser, "section p")[0]
-    assert traces(browser)[1]["x"][-1] == "1970-12-31 23:00"
-
-
-def test_every_format_gives_the_same_report(cli):
-    write_jsonl(
-        "in.jsonl",
-        [{**row, "day": dt.date(2020, 1, 1 + row["n"])} for row in exact.visits(random.Random(0), 200)],
-    )
-    names = ["r.parquet", "r.jsonl", "r.csv", "r.tsv.gz"]
-    assert (
-        cli(
-            "run in.jsonl --time at --window 20m --by site,n,day --top page --f2 user -o "
-            f"{' -o '.join(names)}"
-        ).status
-        == 0
-    )
-    contents = [cli(f"report {name}").status or content_of("report.html") for name in names]
-    assert len(contents[0]["series"]) == 32
-    assert all(content == contents[0] for content in contents)
-    cli("report r.csv r.jsonl").assert_refused(1, "both answer for one window", "rollup")
-    cli("report in.jsonl").assert_refused(1, "not a file of results")
-    cli("report r.csv -o r.csv").assert_refused(2, ".html")
-
-
-def test_of_a_streams_files_only_the_last_panes_show(cli):
-    Path("out").mkdir()
-    blank = dict.fromkeys(["window_start", "window_end", *RESULT_COLUMNS]) | {
-        "metric": "f2",
-        "column": "v",
-        "exact": True,
-        "nulls": 0,
-    }
-    for number, (start, end, pane, count) in enumerate(
-        [(1, 2, 0, 1), (3, 4, 0, 1), (1, 4, 2, 4), (1, 4, 1, 3), (6, 7, 0, 9)]
-    ):
-        times = {"window_start": f"2024-01-0{start}T00:00:00Z", "window_end": f"2024-01-0{end}T00:00:00Z"}
-        write_jsonl(
-            f"out/{number}.jsonl",
-            [blank | times | dict.fromkeys(["estimate", "lower", "upper", "count"], count) | {"pane": pane}],
-        )
-    for _ in range(2):
-        assert cli("report out -o out/report.html").status == 0
-    assert content_of("out/report.html")["series"][0]["estimate"] == [4, 9]
-    cli("run out --follow --distinct v -o live.html").assert_refused(2, "beamsketch report")
-
-
-@pytest.mark.parametrize(
-    "panes", [[(0, 10), (1, 4)], [(7, 10), (2, 12)]], ids=["after deletions", "numbered anew after a crash"]
-)
-def test_the_last_pane_need_have_neither_the_most_rows_nor_the_highest_number(cli, panes):
-    blank = dict.fromkeys(["window_start", "window_end", *RESULT_COLUMNS])
-    blank |= {"metric": "f2", "column": "v", "exact": True, "nulls": 0}
-    for written, (pane, count) in enumerate(panes):
-        answer = dict.fromkeys(["estimate", "lower", "upper", "count"], count)
-        os.utime(write_jsonl(f"{pane}.jsonl", [blank | answer | {"pane": pane}]), (written, written))
-    assert cli("report *.jsonl").status == 0
-    assert content_of("report.html")["series"][0]["estimate"] == [panes[-1][1]]
+    assert lines(browser) == {"1": [*range(1, 8761)], "0": [*range(8760)]}
+    browser.find_element("id", "slider").send_keys(webdriver.Keys.HOME, webdriver.Keys.RIGHT)
+    assert text(browser, ".caption") == ["1970-01-01 01:00 to 02:00"]
+    assert table(browser, 0) == [["1", "2", "+1"], ["0", "1", "+1"]]
 
 
 def test_lists_of_ids_and_examples_are_charted_by_their_number(cli, page):
-    days = {1: [*range(1, 11), 51], 2: [1, 2, 3], 3: [1, 1, 2], 4: [1, 1, 3]}
+    days = {1: [*range(1, 11), 151], 2: [1, 2, 3], 3: [1, 1, 2], 4: [1, 1, 3]}
     write_jsonl("in.jsonl", [{"at": f"2024-01-0{day}", "id": n} for day, ids in days.items() for n in ids])
     assert cli("run in.jsonl --time at --window 1d --missing id --rare id -o report.html").status == 0
     browser = page()
-    lines = {
-        title: [trace["y"] for trace in traces(browser, at)] for at, title in enumerate(text(browser, "h2"))
+    assert {title: lines(browser, at)[""] for at, title in enumerate(text(browser, "h2"))} == {
+        "Missing ids of id": [140, 0, 0, 1],
+        "Values of id that occur only once": [11, 3, 1, 1],
     }
-    assert lines == {"missing of id": [[40, 0, 0, 1]], "rare of id": [[11, 3, 1, 1]]}
 
 
 def test_an_overlap_has_a_line_for_each_pair_and_measure(cli, page):
     users = {"a": range(10), "b": range(7), "c": range(3)}
     write_jsonl(
         "in.jsonl",
-        [{"at": f"2024-01-0{day}", "k": key, "v": n} for day in (1, 2) for key in users for n in users[key]],
+        [
+            {"at": f"2024-01-0{day}", "k": key, "v": n}
+            for day in (1, 2, 3)
+            for key in users
+            for n in users[key]
+        ],
     )
     assert cli("run in.jsonl --time at --window 1d --by k --set v --save-sketches s.parquet").status == 0
     assert cli("overlap s.parquet --window 1d --between k -o report.html").status == 0
     browser = page()
-    lines = {trace["name"]: trace["y"] for trace in traces(browser)}
-    assert (lines["b: both"], lines["c: both"]) == ([7, 7], [3, 3])
-    assert set(text(browser, "td:last-child")) == {"0"}
-
-
-def test_a_narrow_screen_breaks_no_short_item_and_shows_a_null_key(cli, page):
-    write_jsonl("in.jsonl", [{"at": f"2024-01-0{day}", "k": None, "v": "CMH"} for day in (1, 2)])
-    assert cli("run in.jsonl --time at --window 1d --by k --top v -o report.html").status == 0
-    browser = page()
-    assert text(browser, "option") == ["(null)"]
-    lines = browser.execute_script("""
-        document.querySelector("main").style.width = "340px";
-        const item = document.createRange();
-        item.selectNodeContents(document.querySelector("td"));
-        return item.getClientRects().length;
-    """)
-    assert lines == 1
+    assert text(browser, ".metric h2") == ["Overlap in the values of v"]
+    assert (lines(browser)["b: both"], lines(browser)["c: both"]) == ([7] * 3, [3] * 3)
+    assert ["b", "jaccard", "0.7", "0"] in table(browser, 0)
+    assert cli("overlap s.parquet --window 1d -o report.html").status == 0
+    assert lines(page())["both"] == [10, 10]
 
 
 def test_negative_infinite_missing_and_textual_answers(cli, page):
@@ -279,8 +327,30 @@ def test_negative_infinite_missing_and_textual_answers(cli, page):
     line = "run in.csv --time at --window 1d --sum n --max name --quantiles n -o r.csv -o r.jsonl"
     assert cli(line).status == 0
     assert cli("report r.csv -o other.html").status == cli("report r.jsonl -o report.html").status == 0
-    assert content_of("other.html")["series"] == content_of("report.html")["series"]
+    assert content_of("other.html")["metrics"] == content_of("report.html")["metrics"]
     browser = page()
-    assert traces(browser)[-1]["y"] == [None, None, -2.5, -0.00002]
+    assert lines(browser) == {"": [-2.5, -0.00002]}
     assert len(browser.find_elements("css selector", ".chart")) == 2
-    assert text(browser, "td")[:5] == ["-0.00002", "exact", "+2.5", "z", "exact"]
+    assert text(browser, ".figure") == ["-0.00002 +2.5 since the window before", "z "]
+    choose(browser, "#window", "2024-01-01")
+    assert text(browser, ".figure") == ["-∞ ", "x "]
+
+
+def test_a_profile_has_a_line_for_each_column(cli, page):
+    rows = [f"2024-01-0{n} 12:00,{n},{item}\n" for n, item in enumerate(["NA", HOSTILE[1], HOSTILE[1]], 1)]
+    Path("in.csv").write_text("at,n,<u>v\n" + "".join(rows))
+    assert cli("profile in.csv --timezone Europe/Paris -o report.html -o p.parquet").status == 0
+    browser = page(width=360)
+    assert text(browser, "h1") == ["Profile of in.csv"]
+    assert text(browser, "#columns b") == ["at", "n", "<u>v"]
+    times = ["2024-01-01 12:00", "2024-01-02 12:00", "2024-01-03 12:00", "2024-01-03 12:00"]
+    assert text(browser, "#columns dd") == [*times, "1", "2", "3", "3"]
+    assert f"{HOSTILE[1]}2" in text(browser, "#columns li")
+    assert any("--null" in each for each in text(browser, "#warnings p"))
+    assert text(browser, "pre")[0].startswith("beamsketch run in.csv")
+    assert browser.execute_script("return [window.ran, document.documentElement.scrollWidth <= 360]") == [
+        None,
+        True,
+    ]
+    assert cli("report p.parquet -o later.html").status == 0
+    assert content_of("later.html")["profile"] == content_of()["profile"]

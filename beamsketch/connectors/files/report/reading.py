@@ -5,7 +5,7 @@ import io
 import json
 import re
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -18,6 +18,7 @@ from beamsketch._engine.results import as_text
 from beamsketch._errors import DataError
 from beamsketch._values.arrow import from_arrow
 from beamsketch.connectors.files.output.columns import WINDOW_NAMES
+from beamsketch.connectors.files.output.job_footer import job_in
 from beamsketch.connectors.files.output.text import unguarded
 from beamsketch.connectors.files.storage import open_stored
 
@@ -25,10 +26,18 @@ _TEXT = pa.dictionary(pa.int32(), pa.string())
 _TYPES = {field.name: field.type for field in FIELDS_AFTER_KEYS["results"]}
 
 
-def read_results(paths: Sequence[str]) -> tuple[pa.Table, list[str]]:
-    """The rows, with window times in microseconds and the number of their `file`; and the names of the
-    keys."""
+class ResultFiles(NamedTuple):
+    paths: Sequence[str]
+    table: pa.Table
+    """The rows, with window times in microseconds and the number of their `file` among the paths."""
+    key_names: list[str]
+    job: dict[str, Any]
+    """What the files' footers agree on. Only Parquet files have one, and not those of every release."""
+
+
+def read_results(paths: Sequence[str]) -> ResultFiles:
     tables: list[pa.Table] = []
+    jobs: list[dict[str, Any]] = []
     keys: list[str] = []
     first = ""
     for number, path in enumerate(paths):
@@ -48,12 +57,28 @@ def read_results(paths: Sequence[str]) -> tuple[pa.Table, list[str]]:
                     f"{first} has the keys {keys} and {path} has {own_keys}: report on them apart"
                 )
             keys, first = own_keys, first or path
+            jobs.append(job_in(table.schema.metadata))
             tables.append(_uniform(table, keys, number))
         except (pa.ArrowException, OSError, EOFError, UnicodeDecodeError, json.JSONDecodeError) as error:
             raise DataError(f"{path} cannot be read as results: {str(error).splitlines()[0]}") from error
     if not tables:
-        return pa.table({}), []
-    return pa.concat_tables(tables).unify_dictionaries().combine_chunks(), keys
+        return ResultFiles(paths, pa.table({}), [], {})
+    table = pa.concat_tables(tables).unify_dictionaries().combine_chunks()
+    return ResultFiles(paths, table, keys, _shared(jobs))
+
+
+def _shared(jobs: list[dict[str, Any]]) -> dict[str, Any]:
+    """The fields that are equal in all, with all their inputs. `differs` names the other fields."""
+    shared = {name: value for name, value in jobs[0].items() if all(job.get(name) == value for job in jobs)}
+    if all(jobs):
+        shared["differs"] = sorted(jobs[0].keys() - shared.keys())
+        shared["inputs"] = list(dict.fromkeys(path for job in jobs for path in job.get("inputs", ())))
+        metrics = {json.dumps(metric): metric for job in jobs for metric in job.get("metrics", ())}.values()
+        labels = [(metric["name"], metric["column"]) for metric in metrics]
+        shared["metrics"] = [
+            each for each, label in zip(metrics, labels, strict=True) if labels.count(label) == 1
+        ]
+    return shared
 
 
 def _read(path: str) -> pa.Table | None:
@@ -103,10 +128,13 @@ def _read_delimited(content: bytes) -> pa.Table:
         quoted_strings_can_be_null=False,
     )
     table = pyarrow.csv.read_csv(pa.BufferReader(content), parse_options=parsing, convert_options=converting)
-    columns = [
-        _relabelled(column, unguarded) if column.type == pa.string() else column for column in table.columns
-    ]
+    columns = [_relabelled(column, unguarded) if _has_guards(column) else column for column in table.columns]
     return pa.table(columns, list(map(unguarded, names)))
+
+
+def _has_guards(column: pa.ChunkedArray) -> bool:
+    """Whether a cell may have been marked as text for spreadsheets."""
+    return column.type == pa.string() and bool(pc.any(pc.starts_with(column, "'")).as_py())
 
 
 def _uniform(table: pa.Table, keys: list[str], number: int) -> pa.Table:
@@ -116,10 +144,17 @@ def _uniform(table: pa.Table, keys: list[str], number: int) -> pa.Table:
         if column.type == pa.string():  # The last window there is ends in a year that Arrow cannot parse.
             column = pc.replace_substring_regex(column, "^10000-.*", "9999-12-31T23:59:59Z")
         columns[name] = column.cast(pa.timestamp("us", "UTC")).cast(pa.int64())
-    columns |= {name: _relabelled(table[name], as_text) for name in keys}
+    columns |= {name: _as_texts(table[name]) for name in keys}
     for name, kind in _TYPES.items():
-        columns[name] = _relabelled(table[name], str) if kind == pa.string() else table[name].cast(kind)
+        columns[name] = _as_texts(table[name]) if kind == pa.string() else table[name].cast(kind)
     return pa.table({**columns, "file": pa.repeat(pa.scalar(number, pa.int32()), table.num_rows)})
+
+
+def _as_texts(column: pa.ChunkedArray) -> pa.Array:
+    """As a dictionary of text. Arrow converts the commonest keys, of which there may be millions."""
+    if len(column) and (column.type == pa.string() or pa.types.is_integer(column.type)):
+        return column.cast(pa.string()).dictionary_encode().unify_dictionaries().combine_chunks()
+    return _relabelled(column, as_text)
 
 
 def _relabelled(column: pa.ChunkedArray, label: Callable[[Any], str]) -> pa.Array:
