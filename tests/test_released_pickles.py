@@ -1,5 +1,6 @@
 """Answers, projections and the state of transforms that the first release pickled still load."""
 
+import dataclasses
 import pickle
 from pathlib import Path
 
@@ -40,7 +41,11 @@ CASES = {
     "majority-estimate": (lambda: answer(sketches.Majority(), ["a", "a", 1]), same),
     "rare-estimate": (lambda: answer(sketches.RareValues(), ["a", "a", 1]), same),
     "missing-estimate": (lambda: answer(sketches.MissingElements(), [1, 1, 3]), same),
-    "finding": (lambda: sampling.check_sorted([2, 1, 3], tolerance=0.01), same),
+    "finding": (
+        lambda: sampling.check_sorted([2, 1, 3], tolerance=0.01),
+        # Its first sentence has the figures. The wording of the rest may change.
+        lambda finding: dataclasses.replace(finding, meaning=finding.meaning.partition(". ")[0]),
+    ),
     "projection": (
         lambda: sketches.RandomProjection(9, 0.9, seed=3),
         lambda projection: (repr(projection), projection.project([{"a": 1}]).tolist()),
