@@ -7,6 +7,7 @@ them markedly fewer, and otherwise sent on as they are.
 import functools
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +22,7 @@ from beamsketch._rows.encoded import EncodedRows
 from beamsketch._rows.expressions import Expression
 from beamsketch._rows.selection import MetricInput
 from beamsketch._values.column import Values, offsets_of
+from beamsketch.sketches.base import UNWEIGHTED
 from beamsketch.sketches.table import state_builder
 
 LEAST_ROWS = 1 << 17
@@ -69,6 +71,8 @@ class RowBuffer:
         return self._own_bytes + sum(builder.nbytes for builder in self._builders)
 
     def add(self, rows: EncodedRows) -> None:
+        if len(rows.weights) and rows.weights[0] == 1 == rows.weights.min() == rows.weights.max():
+            rows = replace(rows, weights=UNWEIGHTED)  # The kernels are quicker without weights.
         # Metrics of the same columns get the same object, and so share its hashes.
         taken = {each: _taken_by(each, rows) for each in {metric.input for metric in self._summary.metrics}}
         for metric, builder in zip(self._summary.metrics, self._builders, strict=True):

@@ -1,9 +1,10 @@
 """A profile's result rows as text for a terminal: two tables, the warnings and a command."""
 
+import math
 import textwrap
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from decimal import Decimal
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from typing import Any, TypeAlias
 
 from rich.cells import cell_len, set_cell_size
@@ -25,6 +26,7 @@ _WIDEST_NAME = 40
 """A longer name is shown whole, and pushes the rest of its own line to the right."""
 _NUMBER_TYPES = ("integer", "decimal", "float")
 _RANGE = " to "
+_NO_TOP = "none stands out"
 
 
 class ProfileText:
@@ -55,7 +57,7 @@ class ProfileText:
                     str.rstrip, _aligned([header, *ranges], right=range(1, 5) if is_number else ())
                 )
         answers = (row for column in self._columns.values() for rows in column.values() for row in rows)
-        if not all(row["exact"] or row["lower"] == row["upper"] for row in answers):
+        if not all(row["exact"] or _is_one_number(row) for row in answers):
             yield ""
             yield from textwrap.wrap(
                 f"A range such as 10{_RANGE}12 holds the true value: 95 times in 100 for a distinct count, "
@@ -101,7 +103,7 @@ class ProfileText:
         """Bounds are widened to whole seconds. A day that they share is shown once."""
         lower, upper = Decimal(row["lower"]), Decimal(row["upper"])
         if lower != upper:
-            lower, upper = lower.to_integral_value("ROUND_FLOOR"), upper.to_integral_value("ROUND_CEILING")
+            lower, upper = lower.to_integral_value(ROUND_FLOOR), upper.to_integral_value(ROUND_CEILING)
         low, high = (
             spelt_time(int(end * SECOND), type_name, self._job.time.timezone) for end in (lower, upper)
         )
@@ -132,11 +134,30 @@ def _bounded(row: Row) -> str:
     lower, upper = (_plain(row[end]) for end in ("lower", "upper"))
     if lower is None or upper is None:
         return "?"
-    return _RANGE.join(dict.fromkeys(map(readable_number, (lower, upper))))
+    if _is_one_number(row):
+        return readable_number(_plain(row["estimate"]))
+    if isinstance(lower, int) and isinstance(upper, int):
+        return f"{lower:,}{_RANGE}{upper:,}"
+    return _RANGE.join((_widened(lower, ROUND_FLOOR), _widened(upper, ROUND_CEILING)))
+
+
+def _is_one_number(row: Row) -> bool:
+    """Also if the bounds are the floats on either side of a decimal such as 0.1."""
+    lower, upper = (_plain(row[end]) for end in ("lower", "upper"))
+    return lower == upper or (
+        isinstance(lower, float) and lower + 2 * math.ulp(lower) >= (upper or 0) > lower
+    )
+
+
+def _widened(bound: float, rounding: str) -> str:
+    """With six digits at most, and so that it still holds."""
+    return f"{float(Context(6, rounding).create_decimal(repr(bound))):,.15g}"
 
 
 def _plain(number: Any) -> Any:
     """A float, unless it has more digits than a float holds."""
+    if isinstance(number, int) and abs(number) >= 2**64 and float(number) == number:
+        return float(number)
     if isinstance(number, str) or (isinstance(number, Decimal) and Decimal(repr(float(number))) == number):
         return float(number)
     return number
@@ -145,12 +166,14 @@ def _plain(number: Any) -> Any:
 def _top_values(column: _ByMetric, room: int) -> str:
     """As many as fit, and at least one."""
     if not column["top"]:
-        return "(none stands out)" if column["distinct"] else ""
+        return _NO_TOP * bool(column["distinct"])
     shown = ""
     for row in column["top"]:
         value = _quoted_if_unclear(row["item"])
         if cell_len(value) > _WIDEST_VALUE + 6:
             value = set_cell_size(value, _WIDEST_VALUE) + "..."
+        if 2 * row["lower"] <= row["upper"]:
+            return shown or f"{_NO_TOP}; one is {value}"
         longer = f"{shown}{', ' * bool(shown)}{value} ({_bounded(row)})"
         if shown and cell_len(longer) > room:
             break

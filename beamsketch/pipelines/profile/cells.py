@@ -96,7 +96,7 @@ def _counted_integers(array: pa.Array) -> Cells:
         return Cells(Kind.TEXT, array)
     words = numbers(array)
     least, most = int(words.min()), int(words.max())
-    if most - least < len(words):
+    if 2 * (most - least) < len(words):
         rows = np.bincount(np.subtract(words, least, dtype=np.int64))
         used = np.flatnonzero(rows)
         return Cells(Kind.TEXT, pa.array((used + least).astype(words.dtype)).view(array.type), rows[used])

@@ -39,7 +39,7 @@ class ColumnProfile:
     """Of the whole input."""
     sketches: Sketches = field(default_factory=dict)
 
-    @property
+    @functools.cached_property
     def count(self) -> int:
         return self.notes.counts.total()
 
@@ -72,15 +72,20 @@ class ColumnProfile:
 
     @functools.cached_property
     def distinct(self) -> Estimate | None:
-        sketch = self._merged("distinct")
-        return None if sketch is None else sketch.estimate()
+        """It is at most the number of cells, which the sketch's own bounds may exceed."""
+        if (sketch := self._merged("distinct")) is None:
+            return None
+        found = sketch.estimate()
+        return Estimate(
+            *(min(each, sketch.count) for each in (found.value, found.lower, found.upper)), found.exact
+        )
 
     @functools.cached_property
     def top(self) -> list[ItemEstimate]:
-        """A value that may have come only once is left out, unless it is the only example there is."""
+        """A value whose count is mostly unknown is left out, unless it is the only example there is."""
         sketch = self._merged("top")
         listed = [] if sketch is None else sketch.estimate()
-        return [each for each in listed if each.exact or each.lower > 1] or listed[:1]
+        return [each for each in listed if 2 * each.lower > each.upper] or listed[:1]
 
     def commonest(self, kind: Kind) -> str:
         """A value of that kind, as text."""

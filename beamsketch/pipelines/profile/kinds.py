@@ -34,7 +34,7 @@ class Kind(StrEnum):
 
 WITHOUT_VALUES = (Kind.LIST, Kind.OBJECT, Kind.TIME_OUT_OF_RANGE)
 """Cells of these kinds are only counted."""
-BY_FORMAT, BY_DEFAULT, NOT_ISO = "read by --time-format", "read without a format", "not ISO 8601"
+BY_FORMAT, BY_DEFAULT, NOT_ISO = "by the format", "without a format", "not ISO 8601"
 """Among the `traits` of times that were text."""
 
 

@@ -15,7 +15,7 @@ from beamsketch._rows.value_types import types_in
 from beamsketch._values.arrow import from_arrow
 from beamsketch.pipelines.profile.kinds import WITHOUT_VALUES, Cells, Kind
 
-_SAMPLE = 64
+_SAMPLE = 24
 _LONGEST_EXAMPLE = 100
 
 
@@ -51,10 +51,12 @@ class ColumnNotes:
         values = from_arrow(sample)
         if cells.kind not in self.examples:
             self.examples[cells.kind] = as_text(values.slice(0, 1).compact().decode()[0])[:_LONGEST_EXAMPLE]
+        if cells.kind == Kind.NOT_CAST:
+            return
         self.families |= values.families
         self.types |= types_in(sample, values, self.types)
         if cells.kind == Kind.NUMBER and is_text(sample.type) and self.spellings.twins is None:
-            self.spellings.merge(_spellings_in(cells))
+            self.spellings.merge(_spellings_in(cells, is_sampled=len(self.spellings.numbers) < 4 * _SAMPLE))
 
     def merge(self, other: "ColumnNotes") -> None:
         self.place = min(self.place, other.place)
@@ -70,8 +72,8 @@ class ColumnNotes:
         self.is_name_exact |= other.is_name_exact
 
 
-def _spellings_in(cells: Cells) -> Spellings:
-    """A sample of numbers that are text, with whole numbers such as 007 or 7.0, which a sample would miss."""
+def _spellings_in(cells: Cells, *, is_sampled: bool) -> Spellings:
+    """Of numbers that are text: some whole ones such as 007 or 7.0, if any, and perhaps a sample."""
     texts, numbers, spellings = cells.values, cells.numbers, Spellings()
     assert numbers is not None
     if numbers.type == pa.int64():
@@ -83,7 +85,8 @@ def _spellings_in(cells: Cells) -> Spellings:
             twinned = padded[bits(pc.is_in(numbers.take(padded), numbers.take(plain)))][:1]
             spellings.add(map(str, whole[twinned].tolist()))
             spellings.add(python_cells(texts.take(np.concatenate([twinned, padded[:_SAMPLE]]))))
-    spellings.add(text.strip() for text in python_cells(texts[:_SAMPLE]) if "," not in text)
+    if is_sampled:
+        spellings.add(text.strip() for text in python_cells(texts[:_SAMPLE]) if "," not in text)
     spellings.words.clear()  # Numbers such as 1 200. A column with many words would not be judged.
     return spellings
 

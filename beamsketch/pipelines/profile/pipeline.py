@@ -84,7 +84,7 @@ def run_profile(job: Job, reporter: ProgressReporter, *, messages: int) -> Profi
             ]
             header = read["rows"].beamsketch_source.column_names() if paths else []
             describe = beam.ParDo(_Describe(job, spec, header)).with_output_types(ArrowBatch)
-            results = gather(keyed | "Parts" >> beam.Flatten(), even_if_empty=True) | "Describe" >> describe
+            results = gather(keyed | "Parts" >> beam.Flatten(), even_if_empty=False) | "Describe" >> describe
             sinks.write("results", described(results, "results", _description(job)))
             counters = sinks.run(engine, pipeline)
             own = {name.removeprefix(_OWN): n for name, n in counters.items() if name.startswith(_OWN)}
@@ -155,7 +155,7 @@ class _Describe(beam.DoFn):
             for row in sorted(stored, key=lambda row: (row[unpivot.KEY], row["metric"]))
         )
         columns = column_profiles(notes.columns, notes.rows, sketches)
-        pitfalls = [*pitfalls_of_input(notes, job.rejects)]
+        pitfalls = [*pitfalls_of_input(notes, columns, job.rejects)]
         pitfalls += (pitfall for column in columns for pitfall in pitfalls_of(column, self._spec))
         command = suggested_run(job, self._spec, columns, pitfalls, notes.rejected)
         batch = profile_batch(notes.rows, columns, pitfalls, command, job.time.timezone)

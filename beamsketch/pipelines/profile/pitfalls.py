@@ -3,13 +3,14 @@
 import bisect
 import re
 import shlex
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from beamsketch._engine.seen_types import SeenTypes
 from beamsketch._errors import DataError
 from beamsketch._rows.cells import as_argument, shown
 from beamsketch._rows.epochs import common_unit
+from beamsketch._rows.reasons import with_advice
 from beamsketch._rows.reject_limit import commonest
 from beamsketch._rows.selection import ALL_ROWS
 from beamsketch._rows.spec import RowSpec
@@ -30,6 +31,8 @@ _SENTINEL_RATIO = 3
 """A number such as -999 is suspect only if it is so many times further from zero than any other."""
 _NAME_OF_TIME = re.compile(r"(?i:time|date|epoch|created|updated)|(^|[_. ])(?i:ts|at|t)$|[a-z]At$")
 _SHORT_YEAR = re.compile(r"\d\d?([-/.])\d\d?\1\d\d( \d\d?:\d\d.*)?")
+_VALUE_AS_NAME = re.compile(r"[-+]?\d[\d.,:/ TZ+-]*$")
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}\.\d{3}")
 _NOUNS = {Kind.NUMBER: "numbers", Kind.TIME: "times", Kind.TIME_OF_DAY: "times of day"}
 
 
@@ -42,22 +45,35 @@ class Pitfall(NamedTuple):
     """How many cells or rows it concerns, if that is known."""
 
 
-def pitfalls_of_input(notes: Notes, rejects: str | None) -> Iterator[Pitfall]:
+def pitfalls_of_input(
+    notes: Notes, columns: Sequence[ColumnProfile], rejects: str | None
+) -> Iterator[Pitfall]:
     """`rejects` is where the bad rows were written."""
     if notes.first_reject is not None:
-        rows = _counted(notes.rejected, "row")
-        kept = "" if rejects is None else f" They are in {rejects}."
+        kept = "" if rejects is None else f" (see {rejects})"
+        first = with_advice(
+            notes.first_reject[1],
+            [(0, notes.first_reject[1])],
+            notes.rows + notes.rejected,
+            f"--max-rejects {notes.rejected} to a job",
+        )
         reasons = f" {commonest(notes.findings.reasons)}." if len(notes.findings.reasons) > 1 else ""
         yield Pitfall(
             ALL_ROWS,
             "bad_rows",
-            f"{rows} could not be read, and the profile leaves that out.{kept} The first is "
-            f"{notes.first_reject[1].rstrip('.')}.{reasons} A job that meets such a row stops, unless it has "
-            f"--max-rejects {notes.rejected}",
+            f"the profile leaves out {_counted(notes.rejected, 'row')} that could not be read{kept}."
+            f"{reasons} The first is {first}",
             notes.rejected,
         )
     for warning in notes.findings.warnings():
         yield Pitfall(ALL_ROWS, "footer", warning)
+    typed = [each for each in columns if each.kind in _NOUNS and not each.notes.is_name_exact]
+    if typed and all(_VALUE_AS_NAME.match(each.name) for each in typed):
+        message = (
+            f"the names of columns such as {shown(typed[0].name)} look like values. If the file has no "
+            "header, its first row was taken for one: name the columns with --columns"
+        )
+        yield Pitfall(ALL_ROWS, "no_header", message)
 
 
 def pitfalls_of(column: ColumnProfile, spec: RowSpec) -> Iterator[Pitfall]:
@@ -96,7 +112,7 @@ def pitfalls_of(column: ColumnProfile, spec: RowSpec) -> Iterator[Pitfall]:
     yield from about(
         "not_cast",
         Kind.NOT_CAST,
-        f"has {{cells}} such as {{example}}, not of its type {spec.types.get(name)}",
+        "has {cells} such as {example} that its cast cannot read. To a job, those rows are bad",
     )
     if counts[Kind.LIST]:
         fields = ", ".join(f"{name}.{field}" for field in sorted(column.notes.item_fields)[:5])
@@ -117,6 +133,16 @@ def pitfalls_of(column: ColumnProfile, spec: RowSpec) -> Iterator[Pitfall]:
             f"{_counted(text, 'row')}. If that means a missing value, give --null {as_argument(example)}",
             text,
         )
+    if (
+        column.kind == Kind.NUMBER
+        and spec.decimal_mark is None
+        and (example := _points_for_thousands(column))
+    ):
+        message = (
+            f"{subject} has numbers such as {shown(example)} beside whole ones, so the point may mark "
+            "thousands. If so, give --decimal-mark comma, and otherwise --decimal-mark point"
+        )
+        yield Pitfall(name, "ambiguous_number", message)
     if column.kind == Kind.NUMBER and (warning := column.notes.spellings.warning(name)):
         yield Pitfall(name, "two_spellings", warning)
     if column.kind == Kind.TEXT and _SHORT_YEAR.fullmatch(example := column.commonest(Kind.TEXT)):
@@ -145,6 +171,14 @@ def _mixed_types(column: ColumnProfile) -> str | None:
     except DataError as error:
         return str(error)
     return None
+
+
+def _points_for_thousands(column: ColumnProfile) -> str | None:
+    """An example, if in a sample such as 950 and 1.200 every point could stand between thousands."""
+    spellings = column.notes.spellings
+    texts = [*spellings.numbers.values(), *(spellings.twins or ())]
+    pointed = sorted(text for text in texts if "." in text)
+    return pointed[0] if pointed and spellings.plain and all(map(_THOUSANDS.fullmatch, pointed)) else None
 
 
 def is_epoch(column: ColumnProfile) -> bool:

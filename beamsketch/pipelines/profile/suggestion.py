@@ -9,6 +9,8 @@ from beamsketch._rows.dates import ORDERS
 from beamsketch._rows.selection import ALL_ROWS
 from beamsketch._rows.spec import RowSpec
 from beamsketch._rows.zones import DAY, SECOND
+from beamsketch.connectors.files.json.reader import SEARCHED_ROWS
+from beamsketch.connectors.files.names import folded
 from beamsketch.pipelines.job.model import Job
 from beamsketch.pipelines.profile.columns import ColumnProfile, holders_of
 from beamsketch.pipelines.profile.kinds import BY_DEFAULT, BY_FORMAT, NOT_ISO, Kind
@@ -24,7 +26,9 @@ _LEAST_MEASURED = 10
 _ID = re.compile(r"(^|[_. -])(?i:id|uuid|key|user|ip|host|client|session)$|[a-z]I[dD]$")
 _NO_MEASURE = re.compile(r"(?i:year|month|day|hour|minute|zip|code|port|status|time|date|num$|number)")
 _MEASURE = re.compile(r"(?i:delay|latency|duration|price|amount|bytes|size|total|seconds|_ms$|value)")
-_HARMLESS = {"null_marker", "stray_time", "two_spellings", "sentinel", "epoch", "short_year"}
+_HARMLESS = {"null_marker", "stray_time", "two_spellings", "sentinel", "epoch"}
+_NOT_COUNTABLE = {"list", "object", "mixed_types", "not_cast", "time_out_of_range"}
+"""A column with one of these pitfalls is not even fit for `--top`."""
 
 
 def suggested_run(
@@ -33,33 +37,17 @@ def suggested_run(
     codes: dict[str, set[str]] = {column.name: set() for column in columns}
     for pitfall in pitfalls:
         codes.setdefault(pitfall.column, set()).add(pitfall.code)
-    holders = holders_of(codes)
-    nested = {inner for name in codes if codes[name] & {"list", "object"} for inner in holders.get(name, ())}
-    usable = [
-        column
-        for column in columns
-        if column.kind not in (None, Kind.BYTES)
-        and codes[column.name] <= _HARMLESS
-        and _can_be_typed(column.name)
-        and column.name not in nested
-        and column.name not in holders
-    ]
-    arguments, used = _question(job, usable)
-    if not used and not job.explode:
-        lists = (each for each in columns if set(each.kinds) == {Kind.LIST} and _can_be_typed(each.name))
-        arguments = [*(word for each in list(lists)[:1] for word in ("--explode", each.name)), *arguments]
-    selection = spec.selection
-    read = {*(column.name for column in used), *(selection.where.columns if selection.where else ())}
-    types = {name: type_name for name, type_name in job.source.types.items() if name in read}
-    for column in used:
-        if "two_spellings" in codes[column.name] and set(column.notes.counts) <= {
-            Kind.NUMBER,
-            Kind.NULL_MARKER,
-        }:
-            types[column.name] = "int" if column.type_name(Kind.NUMBER) == "integer" else "float"
+    nameable = _nameable(columns, codes)
+    arguments, used = _question(job, [each for each in nameable if codes[each.name] <= _HARMLESS])
+    if not used:
+        used = [each for each in nameable if not codes[each.name] & _NOT_COUNTABLE][:1]
+        lists = [each for each in nameable if set(each.kinds) == {Kind.LIST} and not job.explode]
+        if used or lists:
+            arguments += ["--top", used[0].name] if used else ["--explode", lists[0].name]
     markers = (text for column in used for text in sorted(column.notes.markers))
     for text in dict.fromkeys((*job.source.null_values, *markers)):
         arguments += ["--null", text]
+    types = _casts(spec, used, [each for each in used if "two_spellings" in codes[each.name]])
     for name, type_name in types.items():
         arguments += ["--type", f"{name}={type_name}"]
     if job.time.format is not None and "--time-format" not in arguments and "time" in types.values():
@@ -70,16 +58,44 @@ def suggested_run(
     return shell_line(["beamsketch", "run", *paths, *arguments, *_reading_flags(job)])
 
 
+def _nameable(columns: Sequence[ColumnProfile], codes: Mapping[str, set[str]]) -> list[ColumnProfile]:
+    """The columns with values that a job is sure to find by their names, in every row."""
+    holders = holders_of(codes)
+    nested = {inner for name in codes if codes[name] & {"list", "object"} for inner in holders.get(name, ())}
+    return [
+        column
+        for column in columns
+        if column.count
+        and _can_be_typed(column.name)
+        and column.name not in nested
+        and column.name not in holders
+        and not (column.notes.is_name_exact and column.nulls >= SEARCHED_ROWS)
+    ]
+
+
+def _casts(spec: RowSpec, used: Sequence[ColumnProfile], respelt: Sequence[ColumnProfile]) -> dict[str, str]:
+    """The profile's own for the columns that the job reads, and those that join two spellings of a number."""
+    given = {folded(name): type_name for name, type_name in spec.types.items()}
+    read = (*(column.name for column in used), *spec.named)
+    types = {name: given[folded(name)] for name in read if folded(name) in given}
+    for column in filter(_has_only_numbers, respelt):
+        types[column.name] = "int" if column.type_name(Kind.NUMBER) == "integer" else "float"
+    return types
+
+
+def _has_only_numbers(column: ColumnProfile) -> bool:
+    return column.kind == Kind.NUMBER and set(column.notes.counts) <= {Kind.NUMBER, Kind.NULL_MARKER}
+
+
 def _question(job: Job, columns: Sequence[ColumnProfile]) -> tuple[list[str], list[ColumnProfile]]:
     """The flags for the windows, the key and the metrics, and the columns that they name."""
     arguments, used, windows = _time_flags(job, columns)
 
-    def choose(flag: str, candidates: Iterable[ColumnProfile]) -> bool:
+    def choose(flag: str, candidates: Iterable[ColumnProfile]) -> None:
         chosen = next((each for each in candidates if not any(each is other for other in used)), None)
         if chosen is not None:
             used.append(chosen)
             arguments.extend([flag, chosen.name])
-        return chosen is not None
 
     def distinct(column: ColumnProfile) -> float:
         return column.distinct.value if column.distinct else 0
@@ -87,17 +103,12 @@ def _question(job: Job, columns: Sequence[ColumnProfile]) -> tuple[list[str], li
     ids = [each for each in columns if each.kind == Kind.UUID or _ID.search(each.name)]
     texts = sorted((each for each in columns if each.kind == Kind.TEXT), key=distinct, reverse=True)
     most_keys = min(_MOST_KEYS, _MOST_GROUPS // windows)
-    choose("--by", (each for each in texts if 1 < distinct(each) <= min(most_keys, each.count / 2)))
+    keys = (*texts, *(each for each in columns if each.kind == Kind.BOOLEAN))
+    choose("--by", (each for each in keys if 1 < distinct(each) <= min(most_keys, each.count / 2)))
     arguments += ["--count", ALL_ROWS]
     repeating = [each for each in (*ids, *texts) if 1 < distinct(each) < 0.9 * each.count]
     choose("--distinct", (*repeating, *ids, *texts))
-    measures = [
-        each
-        for each in columns
-        if each.kind == Kind.NUMBER
-        and set(each.notes.counts) <= {Kind.NUMBER, Kind.NULL_MARKER}
-        and not _ID.search(each.name)
-    ]
+    measures = [each for each in columns if _has_only_numbers(each) and not _ID.search(each.name)]
     likely = (
         each
         for each in measures
@@ -105,8 +116,6 @@ def _question(job: Job, columns: Sequence[ColumnProfile]) -> tuple[list[str], li
         and (distinct(each) >= min(_LEAST_MEASURED, each.count) or each.type_name(Kind.NUMBER) != "integer")
     )
     choose("--quantiles", (*(each for each in measures if _MEASURE.search(each.name)), *likely))
-    if not used:
-        choose("--top", columns)
     return arguments, used
 
 

@@ -32,6 +32,7 @@ NULL_MARKERS = (
     *(spelling for word in _WORDS_FOR_NULL for spelling in (word, word.upper(), word.title())),
     *("", "-", "?", "NaN", "NaT", "<NA>", "#N/A", "\\N"),
 )
+_TRUTHS = ("true", "false", "True", "False", "TRUE", "FALSE")
 _LONGEST_MARKER = max(map(len, NULL_MARKERS))
 
 _SEPARATOR = "[., '’\xa0\u202f\u2009]"
@@ -116,8 +117,8 @@ def split_texts(texts: Cells, spelling: Spelling) -> Iterator[Cells]:
                 yield taken(positions[own], kind, micros, "time" if has_clock else "date", *traits)
 
     if len(short := np.flatnonzero(shapes == _SHORT)):
-        markers = pa.array(NULL_MARKERS, texts.values.type)
-        yield taken(short[bits(pc.is_in(among(short), markers))], Kind.NULL_MARKER)
+        for kind, words in ((Kind.NULL_MARKER, NULL_MARKERS), (Kind.BOOLEAN, _TRUTHS)):
+            yield taken(short[bits(pc.is_in(among(short), pa.array(words, texts.values.type)))], kind)
     if len(plain := np.flatnonzero(shapes == _PLAIN_NUMBER)):
         yield from numbers_among(plain)
     if shapes.max() >= _ISO_DATE:

@@ -113,6 +113,8 @@ class Unpivot(beam.DoFn):
         types = {}
         for name, type_name in self._spec.types.items():
             at = None if info.infers_types else position(name, names, info.name)
+            if at is None and not info.infers_types and self._spec.selection.is_as_in_source(name):
+                raise no_column(name, names, info.name)
             types[name] = types[name if at is None else names[at]] = type_name
         return replace(self._spec, types=types)
 

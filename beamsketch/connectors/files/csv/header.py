@@ -84,7 +84,12 @@ def find_table(
         found = len(wanted & set(map(folded, header.record.cells)))
         divides = header.record.filled > 1
         is_usual = header.delimiter == fallback
-        return (found, header.fits, header.is_certain, divides, is_usual, -header.record.start)
+        ranks = found, header.fits, header.is_certain, divides
+        if wanted:
+            return (*ranks, is_usual, -header.record.start)
+        # With no name to go by, a row such as 1,5;2,5 must not pass for a header below the true one.
+        heads_next = all(row.filled <= header.record.filled <= len(row.cells) for row in header.rows[:1])
+        return (*ranks, heads_next, -header.record.start, is_usual)
 
     best = max(headers, key=score)
     names = best.record.cells

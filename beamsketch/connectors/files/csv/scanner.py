@@ -46,6 +46,8 @@ MAX_QUOTED_BYTES = 2 << 20
 _GOOD, _EMPTY, _HEADER, _WRONG_WIDTH, _UNCLOSED, _AFTER_QUOTE, _SEVERAL, _UNFINISHED, _STRAY = range(9)
 _HASH, _END_OF_FILE = b"#\x1a"
 _NO_MESSAGES = np.empty(0, np.int64)
+_BATCH_CELLS = 1 << 22
+"""Room for a cell takes 17 bytes, so a batch with many columns has fewer rows."""
 _REASONS = {
     _UNCLOSED: f"a quote opens a cell and does not close within {MAX_QUOTED_BYTES >> 20} MiB; "
     'close it, or write it as "" inside a quoted cell',
@@ -83,7 +85,8 @@ class CsvScanner:
         slots = np.full(self.padded_width, -1, np.int64)
         cells = sorted(set(self.positions.values()))
         slots[cells] = range(len(cells))
-        spans = Spans(block.data, len(cells), len(message_bounds) - 1 if len(message_bounds) else BATCH_ROWS)
+        most_rows = min(BATCH_ROWS, _BATCH_CELLS // max(len(cells), 1) + 1)
+        spans = Spans(block.data, len(cells), len(message_bounds) - 1 if len(message_bounds) else most_rows)
         lines, widths = np.empty_like(spans.starts), np.empty_like(spans.starts)
         spans.size = _scan(
             spans.data, at, block.end, block.is_last, message_bounds,

@@ -286,7 +286,8 @@ def _number_labels(
     ]
     labels = [(places.get(label, len(places)), *label) for label in found]
     ordered = sorted(labels)
-    return tuple(ordered), pa.array(map(ordered.index, labels), pa.int32()).take(pairs.indices)
+    ranks = {label: rank for rank, label in enumerate(ordered)}
+    return tuple(ordered), pa.array(map(ranks.get, labels), pa.int32()).take(pairs.indices)
 
 
 def _encode(text: pa.Array) -> tuple[list[str], I64]:
