@@ -22,7 +22,10 @@ from beamsketch.cli.validate import schema, validate
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(package_name="beamsketch")
 def beamsketch() -> None:
-    """Distinct counts, top values, skew and more, per time window and key, with a bound on every answer."""
+    """Distinct counts, top values, skew and more, per time window and key, with a bound on every answer.
+
+    To see what an input holds, and a first job for it: beamsketch profile INPUT
+    """
 
 
 for _command in (profile, run, validate, schema, rollup, overlap, report, check):

@@ -52,7 +52,13 @@ def _answer_flags(error_help: str, error: float | None = 0.01) -> _Decorator:
             click.option(
                 "--confidence", default=0.95, metavar="X", show_default=True, help="How sure the answer is."
             ),
-            click.option("--seed", default=9001, metavar="N", help="Another seed probes other places."),
+            click.option(
+                "--seed",
+                default=9001,
+                metavar="N",
+                show_default=True,
+                help="Another seed probes other places.",
+            ),
             click.option("--json", is_flag=True, help="Print one JSON object, for scripts."),
         ]
     )
@@ -71,7 +77,10 @@ def check() -> None:
 @_input_flags("FILE", "The column that should rise.")
 @click.option("--time-format", metavar="FORMAT", help="Compare as times, written as for `beamsketch run`.")
 @click.option(
-    "--tolerance", type=float, metavar="T", help="Let this share of rows be out of place. Below error / 2."
+    "--tolerance",
+    type=float,
+    metavar="T",
+    help="Let this share of rows be out of place. Below error / 2, and none by default.",
 )
 @_answer_flags("The share of rows out of place that must not pass. 0.01, or 10 T if that is more.", None)
 def sorted_(**flags: Any) -> int:
@@ -138,7 +147,7 @@ def vertex_cover(**flags: Any) -> int:
     return _report(estimate_vertex_cover(opened.data, **settings), opened, _size(opened.data), flags)
 
 
-@check.command("independent-set")
+@check.command("independent-set", short_help="How large is a maximal independent set of vertices?")
 @_input_flags("EDGES", _ENDS)
 @_answer_flags("How far the size may be off, as a share of the vertices.")
 def independent_set(**flags: Any) -> int:

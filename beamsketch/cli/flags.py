@@ -19,7 +19,8 @@ _PARAMETER_HELP = {
     "precision": "2^N registers, from 4 to 24; 14 by default, and 15 for hll_count",
     "error": "The relative error to stay within; 0.05 by default for f2 and approx_count",
     "confidence": "How often the bounds hold, 0.95 by default",
-    "capacity": "How many counters, sampled values or faulty ids to hold",
+    "capacity": "How many counters, sampled values or faulty ids to hold. By default: top 1024 or 10 times "
+    "--k, majority 256, missing 1000, entropy and moment 12288, set 16384, rare 32768",
     "k": "How many items to list, 10 by default",
     "share": "List every item with at least this share",
     "p": "The power, any number above 0",
@@ -31,7 +32,8 @@ _PARAMETER_HELP = {
     "last": "The last id, by default the greatest seen",
     "deletions": "Let a negative --weight take back a value, or delete an edge",
     "rounds": "With --deletions, how many tries each component gets at finding an edge, 10 by default",
-    "edges_per_vertex": "With --deletions, list the edges up to this density and sketch them above it",
+    "edges_per_vertex": "With --deletions, list the edges up to this density, 400 by default, and sketch "
+    "them above it",
     "seed": "The seed of the hash, 9001 by default",
 }
 
@@ -110,7 +112,11 @@ group_flags = _all_of(
     [
         click.option("--by", multiple=True, metavar="COLUMN", help="Answer for each value of this column."),
         click.option("--window", metavar="SIZE", help="Answer for each window: 30s, 10m, 1h, 1d, 1w, 1mo."),
-        click.option("--every", metavar="STEP", help="Slide the window by this much."),
+        click.option(
+            "--every",
+            metavar="STEP",
+            help="Slide the window by this much. By default windows do not overlap.",
+        ),
         click.option(
             "--timezone",
             metavar="ZONE",
@@ -132,7 +138,7 @@ result_flags = _all_of(
         click.option(
             "--output-format",
             type=click.Choice(FORMATS),
-            help="For standard output, and for a path whose name does not tell.",
+            help="For standard output, where table is the default, and for a path whose name does not tell.",
         ),
         click.option(
             "--kafka-setting", multiple=True, metavar="NAME=VALUE", help="Such as security.protocol=SASL_SSL."
@@ -143,7 +149,12 @@ result_flags = _all_of(
             metavar="NAME=VARIABLE",
             help="A setting whose value is in the environment.",
         ),
-        click.option("--runner", metavar="NAME", help="A Beam runner. What follows -- goes to Beam."),
+        click.option(
+            "--runner",
+            metavar="NAME",
+            help="A Beam runner. By default files are read in this process, a stream on Prism, and "
+            "Pub/Sub on Dataflow. What follows -- goes to Beam.",
+        ),
         click.option("-q", "--quiet", is_flag=True, help="No progress and no closing summary."),
         click.option("--debug", is_flag=True, help="Show Beam's log, and tracebacks."),
     ]
@@ -151,7 +162,11 @@ result_flags = _all_of(
 
 output_flags = _all_of(
     [
-        click.option("--order-by", metavar="METRIC", help="Rank the keys of each window, largest first."),
+        click.option(
+            "--order-by",
+            metavar="METRIC",
+            help="Rank the keys of each window, largest first. By default --limit ranks by the first metric.",
+        ),
         click.option("--ascending", is_flag=True, default=None, help="Rank the smallest first."),
         click.option("--limit", type=int, metavar="N", help="Keep this many keys of each window."),
         click.option(

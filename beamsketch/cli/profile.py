@@ -32,7 +32,7 @@ _FROM_RUN = {
 @click.option("--rejects", metavar="PATH", help="Write bad rows here. By default they are only counted.")
 @click.option(
     "--messages",
-    type=click.IntRange(1),
+    type=int,
     metavar="N",
     help=f"How many of a topic's latest messages to read, {_MESSAGES} by default.",
 )
@@ -54,6 +54,8 @@ def profile(invocation: Invocation, /, **flags: Any) -> None:
     unset = {flag.name: () if flag.multiple else None for flag in run.params if flag.name}
     job = validate(Job, job_settings(unset | flags, invocation))
     row_spec(job)
+    if flags["messages"] is not None and flags["messages"] < 1:
+        raise UsageError(f"the number of messages is 1 or more, not {flags['messages']}")
     if flags["messages"] is not None and job.source.kind != "kafka":
         raise UsageError("--messages is for a Kafka topic, and files are read whole")
     tables = [sink for sink in job.sinks if sink.path == STANDARD_OUTPUT and sink.format in (None, "table")]

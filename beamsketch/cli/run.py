@@ -21,7 +21,9 @@ from beamsketch.cli.process import load_beam
 @click.option("--session-gap", metavar="GAP", help="Windows are sessions, ended by a pause this long.")
 @click.option("--time", metavar="COLUMN", help="The column of event times, or two as in date,time.")
 @click.option(
-    "--time-format", metavar="FORMAT", help="Such as %d/%m/%Y, epoch_s, epoch_ms, day_first or excel."
+    "--time-format",
+    metavar="FORMAT",
+    help="Such as %d/%m/%Y, epoch_s, epoch_ms, day_first or excel. Detected by default.",
 )
 @click.option("--since", metavar="TIME", help="Use only the event times from this one on.")
 @click.option("--until", metavar="TIME", help="Use only the event times before this one.")
@@ -30,10 +32,15 @@ from beamsketch.cli.process import load_beam
 @click.option("--explode", multiple=True, metavar="COLUMN", help="Make a row of each item of these lists.")
 @click.option("--weight", metavar="COLUMN", help="Count each row this many times.")
 @click.option(
-    "--weight-decimals", type=int, metavar="N", help="Let weights have N decimal places, as prices do."
+    "--weight-decimals",
+    type=int,
+    metavar="N",
+    help="Let weights have N decimal places, as prices do. 0 by default.",
 )
 @click.option(
-    "--decimal-mark", type=click.Choice(list(DECIMAL_MARKS)), help="Settles a number such as 1,200."
+    "--decimal-mark",
+    type=click.Choice(list(DECIMAL_MARKS)),
+    help="Settles a number such as 1,200, which is a bad row by default.",
 )
 @click.option("--null", multiple=True, metavar="TEXT", help="Text that means a missing value.")
 @click.option(
@@ -45,35 +52,53 @@ from beamsketch.cli.process import load_beam
 @click.option(
     "--format", metavar="FORMAT", help="csv, tsv, jsonl, parquet, avro or log. Detected by default."
 )
-@click.option("--encoding", metavar="NAME", help="Such as cp1252.")
-@click.option("--delimiter", metavar="CHARACTER", help="Or tab, or whitespace.")
+@click.option(
+    "--encoding", metavar="NAME", help="Such as cp1252. By default UTF-8, or UTF-16 if the file shows it."
+)
+@click.option(
+    "--delimiter", metavar="CHARACTER", help="One character, tab or whitespace. Detected by default."
+)
 @click.option("--columns", metavar="A,B", help="The names of the columns of a file with no header.")
 @click.option(
     "--table-version",
     type=int,
     metavar="N",
-    help="An earlier version of a Delta table, or an Iceberg snapshot.",
+    help="An earlier version of a Delta table, or an Iceberg snapshot. By default the current one.",
 )
-@click.option("--rejects", metavar="PATH", help="Write bad rows here and go on.")
+@click.option(
+    "--rejects", metavar="PATH", help="Write bad rows here and go on. By default the first one stops a batch."
+)
 @click.option("--max-rejects", metavar="N|P%", help="Go on past bad rows, but fail beyond this many.")
 @click.option("--verify", is_flag=True, help="Read the data again to prove top lists and majorities.")
 @click.option("--follow", is_flag=True, help="Go on reading new files in a folder or glob.")
 @click.option(
     "--start", metavar="WHERE", help="Begin a Kafka topic at earliest (the default), latest or a time."
 )
-@click.option("--readers", type=int, metavar="N", help="How many workers share a Kafka topic.")
-@click.option("--consumer-group", metavar="NAME", help="Commit offsets to it, for lag monitors.")
 @click.option(
-    "--schema-registry", metavar="URL", help="Stream: read Avro, Protobuf and JSON Schema messages."
+    "--readers",
+    type=int,
+    metavar="N",
+    help="How many workers share a Kafka topic. By default 1, or a Flink cluster's parallelism.",
 )
+@click.option("--consumer-group", metavar="NAME", help="Commit offsets to it, for lag monitors.")
+@click.option("--schema-registry", metavar="URL", help="Read Avro, Protobuf and JSON Schema messages.")
 @click.option("--max-delay", metavar="TIME", help="How far out of order rows may be. 5s by default.")
-@click.option("--early", metavar="TIME", help="Give running results this often.")
+@click.option(
+    "--early",
+    metavar="TIME",
+    help="Give running results this often. By default every 10s without windows, else never.",
+)
 @click.option(
     "--lateness", metavar="TIME", help="Let late rows correct a window for this long, 0s by default."
 )
 @click.option("--idle-after", metavar="TIME", help="Stop waiting for an empty partition. 10s by default.")
 @click.option("--stop-after-idle", metavar="TIME", help="Close all windows and end once nothing comes.")
-@click.option("--shards", type=int, metavar="N", help="How many workers can merge at once.")
+@click.option(
+    "--shards",
+    type=int,
+    metavar="N",
+    help="How many workers can merge at once. By default 1, more on a Flink cluster, and 16 for Pub/Sub.",
+)
 @shared.output_flags
 @click.pass_obj
 def run(invocation: Invocation, /, **flags: Any) -> None:
@@ -83,7 +108,7 @@ def run(invocation: Invocation, /, **flags: Any) -> None:
     Flags for metrics may be repeated. `--count '*'` counts rows, and `--distinct a,b` pairs.
 
     \b
-      beamsketch run flights.csv --time time_hour --window 1d --by carrier --distinct tailnum
+      beamsketch run logs.csv --time at --window 1d --by country --distinct user
     """
     from beamsketch.pipelines.job.checks import check_job
     from beamsketch.pipelines.job.file import validate

@@ -215,6 +215,13 @@ def test_a_title_above_semicolons_and_decimal_commas(profile):
     assert (found.types, found.estimate("max", "price")) == ({"item": "text", "price": "decimal"}, 2.25)
 
 
+@pytest.mark.parametrize("cells", [["New York", "San Jose", "Las Vegas"], ["1", "2", "none yet"]])
+def test_one_column_whose_cells_have_spaces(profile, cells):
+    write_csv("in.csv", v=cells)
+    found = profile("in.csv")
+    assert (found.columns, found.estimate("count", "v"), found.rows_counted_by_command()) == (["v"], 3, 3)
+
+
 NESTED = [
     {"user": {"id": 7, "geo": {"country": "FR"}}, "mixed": 7, "items": [{"sku": "a"}, {"sku": "b"}]},
     {"user": None, "mixed": "7", "items": []},

@@ -70,6 +70,24 @@ def test_all_fields_of_json_with_lists_and_mixed_types(write):
     assert pa.types.is_union(batch["id"].type)
 
 
+def test_lines_of_json_that_differ_only_slightly_all_show_their_fields(write):
+    lines = [
+        r'{"a": {"b": null}, "s": "\"z\": {[", "l": [{"y": 1}]}',
+        '{"a": null, "b": null, "s": "x", "l": []}',
+        '{"a": {}, "b": 1, "s": "x", "l": []}',
+        '{"a": {"b": null}, "s": "x", "l": [], "z" : 2}',
+        '{"a": Infinity, "b": null, "s": "x", "l": []}',
+    ]
+    (batch,) = batches_of(write("\n".join(lines)))
+    assert batch.schema.names == ["a", "a.b", "s", "l", "b", "z"]
+
+
+def test_a_bad_value_in_json_is_no_fault_of_the_lines_like_it(write):
+    path = write(b'{"a": "caf\xe9"}\n{"a": ' + b"1" * 5000 + b'}\n{"a": "tea"}\n')
+    (batch,) = collect(lambda pipeline: (pipeline | ReadFiles(path, rejects=True))["rows"])
+    assert batch.to_pydict() == {"a": ["tea"]}
+
+
 def test_a_json_field_that_few_rows_have_is_counted_and_a_mistyped_one_is_named(write):
     path = write('{"a": 1}\n' * 20_000 + '{"user": "ann"}\n')
     (row,) = summarized(ReadFiles(path), Summarize(F2))

@@ -57,6 +57,15 @@ class _Header:
         return not self.is_comment or (self.is_labelled and below.isdisjoint(map(folded, self.record.cells)))
 
     @property
+    def may_be_value(self) -> bool:
+        """Whether it looks like a cell of one column that began above it, such as `New York` or `1,5`."""
+        above = [line.strip() for line in self.lines[: self.record.start]]
+        if self.is_comment or not above or not above[-1] or above[-1].startswith("#"):
+            return False
+        is_phrase = self.delimiter == WHITESPACE and len(next(filter(None, above)).split()) == 1
+        return is_phrase or not self.rows or all(cell.isdigit() for cell in self.record.cells)
+
+    @property
     def fits(self) -> bool:
         """Whether most rows below are as wide as it is."""
         width = self.record.filled
@@ -84,12 +93,12 @@ def find_table(
         found = len(wanted & set(map(folded, header.record.cells)))
         divides = header.record.filled > 1
         is_usual = header.delimiter == fallback
-        ranks = found, header.fits, header.is_certain, divides
+        ranks = found, header.fits, header.is_certain
         if wanted:
-            return (*ranks, is_usual, -header.record.start)
+            return (*ranks, divides, is_usual, -header.record.start)
         # With no name to go by, a row such as 1,5;2,5 must not pass for a header below the true one.
         heads_next = all(row.filled <= header.record.filled <= len(row.cells) for row in header.rows[:1])
-        return (*ranks, heads_next, -header.record.start, is_usual)
+        return (*ranks, not header.may_be_value, divides, heads_next, -header.record.start, is_usual)
 
     best = max(headers, key=score)
     names = best.record.cells
