@@ -263,8 +263,9 @@ def test_embedded_flink_checkpoints_more_than_its_memory_store_takes(command, tm
     for name in ("in", "scratch"):
         (tmp_path / name).mkdir()
     rng = random.Random(0)
+    # The state is compressed, and these keys hold 8 MB that cannot be.
     write_jsonl(
-        tmp_path / "in" / "0.jsonl", [{"key": rng.randbytes(4000).hex(), "v": 1} for _ in range(1000)]
+        tmp_path / "in" / "0.jsonl", [{"key": rng.randbytes(8000).hex(), "v": 1} for _ in range(1000)]
     )
     job = command(
         "run in --follow --by key --distinct v --early 1s -o out/totals.jsonl --runner FlinkRunner -- "
