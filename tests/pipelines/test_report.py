@@ -222,16 +222,16 @@ def test_without_windows_there_are_bars_and_any_key_can_be_found(cli, page):
 
 
 def test_an_unproven_list_says_so_with_the_capacity_that_settles_it(cli, page):
-    write_jsonl(
-        "in.jsonl", [{"k": "few", "v": 1}] * 3000 + [{"k": "many", "v": n % 301} for n in range(2500)]
-    )
+    many = [{"k": "many", "v": v} for v in np.random.default_rng(0).integers(0, 6000, 30_000).tolist()]
+    write_jsonl("in.jsonl", [{"k": "few", "v": 1}, *many])
     outcome = cli("run in.jsonl --by k --top v --k 2 --capacity 10 -o report.html")
     browser = page()
     (warning,) = text(browser, ".metric .warning")
     assert warning.startswith("1 of 2 lists is not proven, such as that of many.")
     assert warning[warning.index("--capacity") :] in outcome.err
-    choose(browser, ".metric select", "many")
-    assert {row[-1] for row in table(browser, 0)} == {"unknown"}
+    assert "unknown" in [row[-1] for row in table(browser, 0)]
+    choose(browser, ".metric select", "few")
+    assert table(browser, 0) == [["1", "1", "100%", "yes"]]
 
 
 def test_users_text_stays_text_and_no_legend_is_clipped_on_a_narrow_screen(cli, page):
@@ -286,6 +286,9 @@ def test_every_hour_of_a_year_is_drawn_and_can_be_chosen(cli, page):
     browser.find_element("id", "slider").send_keys(webdriver.Keys.HOME, webdriver.Keys.RIGHT)
     assert text(browser, ".caption") == ["1970-01-01 01:00 to 02:00"]
     assert table(browser, 0) == [["1", "2", "+1"], ["0", "1", "+1"]]
+    assert lines(click(browser, "Zoom in"))["0"] == [*range(100)]
+    browser.find_element("id", "slider").send_keys(webdriver.Keys.END)
+    assert lines(drawn(browser))["0"] == [*range(8660, 8760)]
 
 
 def test_lists_of_ids_and_examples_are_charted_by_their_number(cli, page):

@@ -188,7 +188,9 @@ def test_keys_are_left_out_before_windows_are(cli, monkeypatch):
 
 
 def test_the_capacity_that_a_later_report_names_settles_the_list(cli):
-    Path("in.csv").write_text("v\n" + "".join(f"{n % 301}\n" for n in range(2500)))
+    Path("in.csv").write_text(
+        "v\n" + "".join(f"{v}\n" for v in np.random.default_rng(0).integers(0, 6000, 30_000))
+    )
     assert cli("run in.csv --top v --k 3 --capacity 10 -o r.csv").status == cli("report r.csv").status == 0
     capacity = re.search(r"--capacity \d+", content_of()["metrics"][0]["unproven"]["advice"])[0]
     assert {row["verdict"] for row in cli.rows(f"run in.csv --top v --k 3 {capacity}")} == {"yes"}

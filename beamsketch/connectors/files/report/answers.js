@@ -10,11 +10,13 @@ const chosen = {
   keys: new Map(), // Each key that is compared, to its colour.
   window: 0,
   showsOutside: false,
+  zoom: null, // The first window of the charts and the one after their last, if the reader has zoomed in.
 };
 
 const keyTitle = results.keyNames.join(" · ");
 const keyLabel = (key) => results.keys[key].map(named).join(" · ");
-const isCharted = (window) => chosen.showsOutside || (window >= windows.bulk[0] && window < windows.bulk[1]);
+const chartedRange = () => chosen.zoom ?? (chosen.showsOutside ? [0, windows.start.length] : windows.bulk);
+const isCharted = (window) => window >= chartedRange()[0] && window < chartedRange()[1];
 
 function windowLabel(window) {
   const { start, end, offset } = windows;
@@ -63,7 +65,10 @@ function answerAt(metric, at) {
 }
 
 const positionsOf = (metric, key) => range(metric.keyOffsets[key], metric.keyOffsets[key + 1]);
-const answersOf = (metric, key) => positionsOf(metric, key).map((at) => answerAt(metric, at));
+const chartedAnswers = (metric, key) =>
+  positionsOf(metric, key)
+    .filter((at) => isCharted(metric.window[at]))
+    .map((at) => answerAt(metric, at));
 
 // Null where the key has no rows in the window. With `before`, the answer of the window just before, if it has rows.
 function answerIn(metric, key, window, before = false) {
@@ -75,12 +80,20 @@ function answerIn(metric, key, window, before = false) {
 }
 
 // The key's place in the job's own ranking of the chosen window.
-const rankOf = (key) => results.metrics.map((metric) => answerIn(metric, key, chosen.window)?.rank).find(Boolean) ?? null;
+const rankOf = (key) =>
+  results.metrics.map((metric) => answerIn(metric, key, chosen.window)?.rank).find(Boolean) ?? null;
 const isRanked = results.metrics.some((metric) => metric.rank);
 
 // What a row is ranked by: its number, or else its time or text.
 const valueOf = (row) => row?.estimate ?? row?.item ?? null;
-const answerText = (row) => (row.estimate !== null ? number(row.estimate, row.exact) : row.item !== null ? named(row.item) : row.exact ? "no values" : "unknown");
+const answerText = (row) =>
+  row.estimate !== null
+    ? number(row.estimate, row.exact)
+    : row.item !== null
+      ? named(row.item)
+      : row.exact
+        ? "no values"
+        : "unknown";
 
 // Sorts by what `valueFor` gives. Those without a value come last in either direction.
 function sortedBy(things, valueFor, ascending = false) {

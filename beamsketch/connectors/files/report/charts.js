@@ -5,7 +5,11 @@ const MOST_MARKERS = 100;
 // Plotly shows a number of milliseconds in the reader's own time zone, and text as it is written.
 const startTexts = [];
 const xOf = (point) => (startTexts[point.answer.window] ??= moment(windows.start[point.answer.window]));
-const translucent = (colour, opacity) => colour + Math.round(255 * opacity).toString(16).padStart(2, "0");
+const translucent = (colour, opacity) =>
+  colour +
+  Math.round(255 * opacity)
+    .toString(16)
+    .padStart(2, "0");
 const isTime = (text) => /^\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?$/.test(text);
 
 // The stretches that may be joined. One ends at a window without rows, and at one that has no value for this line.
@@ -25,9 +29,9 @@ const finite = (value) => (Number.isFinite(value) ? value : null);
 function bandTrace(points, low, high, fill) {
   const [x, y] = [[], []];
   for (const stretch of stretches(points, (point) => (finite(low(point)) === null ? null : finite(high(point))))) {
-    for (const point of stretch) x.push(xOf(point)), y.push(high(point));
-    for (const point of stretch.reverse()) x.push(xOf(point)), y.push(low(point));
-    x.push(null), y.push(null);
+    for (const point of stretch) (x.push(xOf(point)), y.push(high(point)));
+    for (const point of stretch.reverse()) (x.push(xOf(point)), y.push(low(point)));
+    (x.push(null), y.push(null));
   }
   return { x, y, mode: "lines", fill: "toself", fillcolor: fill, line: { color: fill, width: 1 }, hoverinfo: "skip" };
 }
@@ -47,19 +51,34 @@ function lineTraces({ name, colour, points, width, hasBand = true }, yOf) {
     line: { color: colour, width: width ?? (isSparse ? 2 : 1) },
     text: along((point) => plain(`${answerText(point.row)} (${details(point).filter(Boolean).join(", ")})`), ""),
     cliponaxis: false,
+    // Where lines fill whole areas, those behind must show through.
+    opacity: points.length > 10 * MOST_MARKERS ? 0.55 : 1,
     hovertemplate: name ? "%{text}" : "%{text}<extra></extra>",
   };
   if (isSparse) line.marker = { size: 6, symbol: along(({ row }) => (row.exact ? "circle" : "circle-open"), "circle") };
   const traces = [line];
   const lone = isSparse ? [] : found.filter((stretch) => stretch.length === 1).flat();
-  if (lone.length) traces.push({ x: lone.map(xOf), y: lone.map(yOf), mode: "markers", marker: { size: 3, color: colour }, hoverinfo: "skip" });
+  if (lone.length)
+    traces.push({
+      x: lone.map(xOf),
+      y: lone.map(yOf),
+      mode: "markers",
+      marker: { size: 3, color: colour },
+      hoverinfo: "skip",
+    });
   if (hasBand && points.some(({ row }) => row && !row.exact)) {
-    traces.unshift(bandTrace(points, ({ row }) => row?.lower, ({ row }) => row?.upper, translucent(colour, 0.17)));
+    traces.unshift(
+      bandTrace(
+        points,
+        ({ row }) => row?.lower,
+        ({ row }) => row?.upper,
+        translucent(colour, 0.17),
+      ),
+    );
   }
   return traces;
 }
 
-const chartedAnswers = (metric, key) => answersOf(metric, key).filter((answer) => isCharted(answer.window));
 const pointsOf = (answers, rowOf) => answers.map((answer) => ({ answer, row: rowOf(answer) }));
 
 // One line for each key that is compared, through the same row of each answer.
@@ -76,7 +95,11 @@ function fan(metric, key) {
   const [answers, colour, steps] = [chartedAnswers(metric, key), chosen.keys.get(key), ascendingQuantiles(metric)];
   const points = pointsOf(answers, () => null);
   const bands = steps.slice(1).map((high, at) => {
-    const [lower, upper] = [steps[at], high].map(({ row }) => ({ answer }) => answer.rows[row]?.estimate);
+    const [lower, upper] = [steps[at], high].map(
+      ({ row }) =>
+        ({ answer }) =>
+          answer.rows[row]?.estimate,
+    );
     return bandTrace(points, lower, upper, translucent(colour, 0.7 * fanOpacity(steps[at].q, high.q)));
   });
   const middle = sortedBy(steps, ({ q }) => Math.abs(q - 0.5), true)[0];
@@ -113,22 +136,36 @@ function itemLines(metric, key) {
     colour: COLOURS[at],
     points: pointsOf(answers, (answer) => answer.rows.find((row) => nameOf(row) === name)),
   }));
-  return { lines, note: totals.size > names.length ? `The ${names.length} largest of ${number(totals.size)} are drawn.` : null };
+  return {
+    lines,
+    note: totals.size > names.length ? `The ${names.length} largest of ${number(totals.size)} are drawn.` : null,
+  };
 }
 
 function chosenWindowMark() {
   const x = moment(windows.start[chosen.window]);
-  const mark = { type: "line", x0: x, x1: x, yref: "paper", y0: 0, y1: 1, line: { color: "#525c6b", width: 1, dash: "dot" } };
+  const mark = {
+    type: "line",
+    x0: x,
+    x1: x,
+    yref: "paper",
+    y0: 0,
+    y1: 1,
+    line: { color: "#525c6b", width: 1, dash: "dot" },
+  };
   return isCharted(chosen.window) ? [mark] : [];
 }
 
 // Every chart has the same axis of time, so that they can be read against each other.
 function timeAxis() {
-  const [first, stop] = chosen.showsOutside ? [0, windows.start.length] : windows.bulk;
+  const [first, stop] = chartedRange();
   const [from, to] = [windows.start[first], windows.start[stop - 1]];
-  const margin = Math.round((to - from) / 40) || (windows.end[first] - from);
+  const margin = Math.round((to - from) / 40) || windows.end[first] - from;
   // Plotly reads only years of four digits.
-  const edges = [Math.max(from - margin, Date.parse("0000-01-01")), Math.min(to + margin, Date.parse("9999-12-31T23:59:59Z"))];
+  const edges = [
+    Math.max(from - margin, Date.parse("0000-01-01")),
+    Math.min(to + margin, Date.parse("9999-12-31T23:59:59Z")),
+  ];
   return { type: "date", range: edges.map(moment), gridcolor: "#eef0f3", automargin: true, tickangle: 0 };
 }
 
@@ -145,16 +182,31 @@ function drawChart(holder, { lines, bands = [], note }, chooseWindow) {
   const entries = lines.map((line, at) => {
     const onclick = ({ currentTarget: entry }) => {
       entry.ariaPressed = String(entry.ariaPressed === "false");
-      Plotly.restyle(chart, { visible: entry.ariaPressed === "true" }, traces[at].map((trace) => data.indexOf(trace)));
+      Plotly.restyle(
+        chart,
+        { visible: entry.ariaPressed === "true" },
+        traces[at].map((trace) => data.indexOf(trace)),
+      );
     };
     return line.name && make("button", { ariaPressed: "true", onclick }, swatch(line.colour), line.name);
   });
-  holder.replaceChildren(chart, make("div", { className: "legend" }, entries.filter(Boolean), note && make("p", {}, note)));
+  holder.replaceChildren(
+    chart,
+    make("div", { className: "legend" }, entries.filter(Boolean), note && make("p", {}, note)),
+  );
   const layout = {
     margin: { t: 10, r: 12, b: 36, l: 44 },
     font: { family: "system-ui, sans-serif", size: 12 },
     xaxis: timeAxis(),
-    yaxis: { type: isOfTimes ? "date" : "linear", gridcolor: "#eef0f3", zerolinecolor: "#b8bfca", automargin: true, rangemode: "tozero", fixedrange: true, exponentformat: "B" },
+    yaxis: {
+      type: isOfTimes ? "date" : "linear",
+      gridcolor: "#eef0f3",
+      zerolinecolor: "#b8bfca",
+      automargin: true,
+      rangemode: "tozero",
+      fixedrange: true,
+      exponentformat: "B",
+    },
     shapes: chosenWindowMark(),
     showlegend: false,
     hovermode: "x unified",

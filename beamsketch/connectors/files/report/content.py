@@ -42,7 +42,8 @@ def page_content(
     else:
         index = AnswerIndex.of(files)
         count, nulls = (whole_numbers(files.table[name])[index.firsts] for name in ("count", "nulls"))
-        rows = np.abs(count).astype(float) + nulls
+        # Missing values are counted in rows, which cannot be added to a weight.
+        rows = np.abs(count).astype(float) + (0 if files.job.get("weight") else nulls)
         if files.table["window_start"].null_count < files.table.num_rows:
             timeline = Timeline.of(files.table, index, rows, timezone)
         content |= _answers(files, index, rows, timeline, timezone, counters)

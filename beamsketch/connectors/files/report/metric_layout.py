@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from beamsketch._engine.metrics import parameters_of
 from beamsketch._engine.unproven import counters_for, unproven_lists
 from beamsketch._kernels.jit import F64
 from beamsketch._rows.selection import ALL_ROWS
@@ -39,7 +40,8 @@ def describe_metric(
     kind = known.get("kind", name)
     verdicts = set(table["verdict"].take(answers.rows).combine_chunks().unique().to_pylist())
     comparison = next((_COMPARISON_TITLES[each] for each in _COMPARISON_TITLES if each in verdicts), None)
-    quantiles = known["q"] if "q" in known else [] if any(verdicts) else _quantiles_in(table, answers)
+    may_be_quantiles = not any(verdicts) and (kind not in KINDS or "q" in parameters_of(kind))
+    quantiles = known["q"] if "q" in known else _quantiles_in(table, answers) if may_be_quantiles else []
     title = comparison or known.get("title") or (KINDS[kind]._title if kind in KINDS else None)
     shape: Shape = (
         "comparison" if comparison else "quantiles" if quantiles else _shape(table, answers, verdicts)

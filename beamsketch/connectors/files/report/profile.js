@@ -9,17 +9,23 @@ function timeText(seconds, type) {
 
 // The value and its bounds, or null for a column that has no quantiles.
 function quantileTexts(column, q) {
-  const [ofNumbers, ofTimes] = [column.quantiles, column.time_quantiles].map((rows) => rows?.find((row) => row.item === q));
+  const [ofNumbers, ofTimes] = [column.quantiles, column.time_quantiles].map((rows) =>
+    rows?.find((row) => row.item === q),
+  );
   if (ofNumbers) return [number(ofNumbers.estimate, ofNumbers.exact), !ofNumbers.exact && bounds(ofNumbers)];
   if (!ofTimes || ofTimes.estimate === null) return null;
-  const [value, lower, upper] = [ofTimes.estimate, ofTimes.lower, ofTimes.upper].map((each) => timeText(each, column.type[0].item));
+  const [value, lower, upper] = [ofTimes.estimate, ofTimes.lower, ofTimes.upper].map((each) =>
+    timeText(each, column.type[0].item),
+  );
   const day = value.slice(0, 11);
-  const ends = day.endsWith(" ") && lower.startsWith(day) && upper.startsWith(day) ? [lower.slice(11), upper.slice(11)] : [lower, upper];
+  const ends =
+    day.endsWith(" ") && lower.startsWith(day) && upper.startsWith(day)
+      ? [lower.slice(11), upper.slice(11)]
+      : [lower, upper];
   return [value, lower !== upper && ends.join(" to ")];
 }
 
-// The foot of the page names the zone that an instant's offset belongs to.
-const extremeTexts = (row) => row && [answerText(row).replace(/^([\d-]{10})T(\d\d:\d\d)(?::00|(:[\d.]+))(Z|[+-][\d:]+)?$/, "$1 $2$3")];
+const extremeTexts = (row) => row && [answerText(row)];
 
 function spread(column) {
   const texts = {
@@ -29,7 +35,10 @@ function spread(column) {
     greatest: extremeTexts(column.max?.[0]),
   };
   const lines = Object.entries(texts).filter(([, held]) => held);
-  const line = ([label, [value, within]]) => [make("dt", {}, label), make("dd", {}, value, within && make("small", {}, within))];
+  const line = ([label, [value, within]]) => [
+    make("dt", {}, label),
+    make("dd", {}, value, within && make("small", {}, within)),
+  ];
   return lines.length ? make("dl", {}, lines.flatMap(line)) : "";
 }
 
@@ -41,31 +50,69 @@ function topValues(column) {
     return make("li", {}, make("span", {}, named(row.item)), bar(row, scale, COLOURS[0]), count);
   };
   const isUnproven = rows.some((row) => row.verdict === "unknown");
-  return rows.length ? [make("ul", {}, rows.map(line)), isUnproven && make("small", {}, "Not proven: other values may be more frequent.")] : "";
+  return rows.length
+    ? [
+        make("ul", {}, rows.map(line)),
+        isUnproven && make("small", {}, "Not proven: other values may be more frequent."),
+      ]
+    : "";
 }
 
 function profileSections({ columns, warnings, command }) {
   const flagged = new Set(warnings.map(([name]) => name));
   const nullsOf = (column) => column.count?.[0].nulls ?? 0;
   const cellsOf = (column) => nullsOf(column) + (column.count?.[0].estimate ?? 0);
-  const types = ({ type }) => [type[0].item, ...type.slice(1).map((row) => make("small", {}, `${number(row.estimate)} ${row.item}`))];
+  const types = ({ type }) => [
+    type[0].item,
+    ...type.slice(1).map((row) => make("small", {}, `${number(row.estimate)} ${row.item}`)),
+  ];
   const shown = [
-    { title: "column", kind: "text", cell: ({ name }) => [make("b", {}, named(name)), flagged.has(name) && make("small", { className: "flag" }, "has a warning")] },
+    {
+      title: "column",
+      kind: "text",
+      cell: ({ name }) => [
+        make("b", {}, named(name)),
+        flagged.has(name) && make("small", { className: "flag" }, "has a warning"),
+      ],
+    },
     { title: "type", kind: "text", cell: types },
-    { title: "nulls", cell: (column) => [number(nullsOf(column)), nullsOf(column) > 0 && make("small", {}, percent(nullsOf(column), cellsOf(column)))] },
+    {
+      title: "nulls",
+      cell: (column) => [
+        number(nullsOf(column)),
+        nullsOf(column) > 0 && make("small", {}, percent(nullsOf(column), cellsOf(column))),
+      ],
+    },
     { title: "different values", cell: (column) => withBounds(column.distinct?.[0]) },
     { title: "range", kind: "text spread", cell: spread },
     { title: "most frequent values", kind: "text list", cell: topValues },
   ];
   const [holder, limit] = [make("div"), { rows: 100 }];
-  const finder = make("input", { type: "search", id: "search", placeholder: "Find a column", ariaLabel: "Find a column", hidden: columns.length <= FIRST_ROWS });
-  finder.oninput = () => holder.replaceChildren(table(shown, columns.filter(({ name }) => name.toLowerCase().includes(finder.value.toLowerCase())), limit));
+  const finder = make("input", {
+    type: "search",
+    id: "search",
+    placeholder: "Find a column",
+    ariaLabel: "Find a column",
+    hidden: columns.length <= FIRST_ROWS,
+  });
+  finder.oninput = () =>
+    holder.replaceChildren(
+      table(
+        shown,
+        columns.filter(({ name }) => name.toLowerCase().includes(finder.value.toLowerCase())),
+        limit,
+      ),
+    );
   finder.oninput();
   const section = (id, ...children) => make("section", { className: "wide", id }, ...children);
   const notices = warnings.map(([name, text]) => warning(name !== "*" && !text.includes(name) && `${name}: `, text));
   return [
     warnings.length > 0 && section("warnings", make("h2", {}, amount(warnings.length, "warning")), notices),
-    section("columns", make("div", { className: "top" }, make("h2", {}, amount(columns.length, "column")), finder), holder),
+    section(
+      "columns",
+      make("div", { className: "top" }, make("h2", {}, amount(columns.length, "column")), finder),
+      holder,
+    ),
     section("command", make("h2", {}, "A job to try next"), make("pre", {}, command)),
   ].filter(Boolean);
 }

@@ -1,14 +1,16 @@
 """The rows of `beamsketch profile`, column by column, as the page's script takes them."""
 
+import datetime as dt
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from beamsketch._rows.selection import ALL_ROWS
+from beamsketch._rows.zones import find_zone, to_utc
 from beamsketch.connectors.files.report.metric_layout import clipped, json_numbers
 from beamsketch.connectors.files.report.reading import ResultFiles
-from beamsketch.connectors.files.report.timeline import on_wall_clock
+from beamsketch.connectors.files.report.timeline import on_wall_clock, wall_clock_texts
 
 _NUMBERS = ("estimate", "lower", "upper")
 
@@ -30,14 +32,16 @@ def profile_layout(table: pa.Table, timezone: str) -> dict[str, Any]:
         row |= dict(zip(_NUMBERS, answer, strict=True))
         if metric not in ("warning", "command"):
             row["item"] = clipped(row["item"])
-        if metric == "time_quantiles" and column["type"][0]["item"] == "time" and None not in answer:
+        is_instant = "type" in column and column["type"][0]["item"] == "time"
+        if is_instant and metric in ("min", "max") and row["item"]:
+            instant = to_utc(dt.datetime.fromisoformat(row["item"]), find_zone(timezone))
+            (row["item"],) = wall_clock_texts(np.array([instant]), timezone)
+        if is_instant and metric == "time_quantiles" and None not in answer:
             micros = (np.array(answer, float) * 1e6).astype(np.int64)
             row |= dict(zip(_NUMBERS, (on_wall_clock(micros, timezone) / 1e6).tolist(), strict=True))
         column.setdefault(metric, []).append(row)
-    whole = columns.get(ALL_ROWS, {})
     return {
-        "rows": whole["count"][0]["estimate"] if "count" in whole else None,
-        "command": whole["command"][-1]["item"],
+        "command": columns[ALL_ROWS]["command"][-1]["item"],
         "warnings": [
             [name, row["item"]] for name, column in columns.items() for row in column.get("warning", ())
         ],

@@ -7,15 +7,27 @@ const MORE_ROWS = 100;
 // Beyond `limit.rows` only those are shown that `limit.keeps`. A button shows more, and `limit` remembers that.
 function table(columns, rows, limit = { rows: Infinity }) {
   columns = columns.filter(Boolean);
-  const head = columns.map(({ title, kind, sort }) => make("th", { className: kind ?? "", ariaSort: sort ?? null }, title));
+  const head = columns.map(({ title, kind, sort }) =>
+    make("th", { className: kind ?? "", ariaSort: sort ?? null }, title),
+  );
   const cell = ({ title, kind, cell }, row) => {
     const content = cell(row);
-    const element = make("td", { className: kind ?? "" }, kind?.includes("text") && content ? make("span", {}, content) : content);
+    const element = make(
+      "td",
+      { className: kind ?? "" },
+      kind?.includes("text") && content ? make("span", {}, content) : content,
+    );
     if (typeof title === "string") element.dataset.title = title;
     return element;
   };
   const shown = rows.filter((row, at) => at < limit.rows || limit.keeps?.(row));
-  const body = shown.map((row) => make("tr", {}, columns.map((column) => cell(column, row))));
+  const body = shown.map((row) =>
+    make(
+      "tr",
+      {},
+      columns.map((column) => cell(column, row)),
+    ),
+  );
   const all = make("table", {}, make("thead", {}, make("tr", {}, head)), make("tbody", {}, body));
   const element = make("div", {}, make("div", { className: "scrolls" }, all));
   if (rows.length > shown.length) {
@@ -24,7 +36,13 @@ function table(columns, rows, limit = { rows: Infinity }) {
       limit.rows += more;
       element.replaceWith(table(columns, rows, limit));
     };
-    element.append(make("button", { className: "more", onclick }, more === MORE_ROWS ? `Show ${more} more` : `Show all ${number(rows.length)}`));
+    element.append(
+      make(
+        "button",
+        { className: "more", onclick },
+        more === MORE_ROWS ? `Show ${more} more` : `Show all ${number(rows.length)}`,
+      ),
+    );
   }
   return element;
 }
@@ -45,7 +63,12 @@ function segment(scale, from, to, className, style) {
 function bar(row, scale, colour) {
   if (!row || row.estimate === null) return null;
   const whisker = !row.exact && segment(scale, row.lower ?? -Infinity, row.upper ?? Infinity, "whisker");
-  return make("div", { className: "track" }, segment(scale, 0, row.estimate, "bar", { background: colour, opacity: 0.7 }), whisker);
+  return make(
+    "div",
+    { className: "track" },
+    segment(scale, 0, row.estimate, "bar", { background: colour, opacity: 0.7 }),
+    whisker,
+  );
 }
 
 // The quantiles in ascending order, each with its row in an answer.
@@ -56,11 +79,18 @@ const fanOpacity = (low, high) => 0.08 + 0.9 * Math.min((low + high) / 2, 1 - (l
 
 function fanBar(metric, answer, scale, colour) {
   if (!answer || answer.rows[0].estimate === null) return null;
-  const steps = ascendingQuantiles(metric).filter(({ row }) => answer.rows[row]).map(({ q, row }) => ({ q, value: answer.rows[row].estimate }));
+  const steps = ascendingQuantiles(metric)
+    .filter(({ row }) => answer.rows[row])
+    .map(({ q, row }) => ({ q, value: answer.rows[row].estimate }));
   const bands = steps.slice(1).map((high, at) => {
-    return segment(scale, steps[at].value, high.value, "band", { background: colour, opacity: fanOpacity(steps[at].q, high.q) });
+    return segment(scale, steps[at].value, high.value, "band", {
+      background: colour,
+      opacity: fanOpacity(steps[at].q, high.q),
+    });
   });
-  const ticks = steps.map(({ value }) => styled(make("div", { className: "tick" }), { left: `${scale(value)}%`, background: colour }));
+  const ticks = steps.map(({ value }) =>
+    styled(make("div", { className: "tick" }), { left: `${scale(value)}%`, background: colour }),
+  );
   return make("div", { className: "track" }, bands, ticks.length <= 12 ? ticks : []);
 }
 

@@ -42,7 +42,8 @@ function number(value, exact = true, roundingMode = "halfExpand") {
 }
 
 const amount = (count, noun) => `${number(count)} ${noun}${count === 1 ? "" : "s"}`;
-const bounds = (row) => (row.exact ? "exact" : `${number(row.lower, false, "floor")} to ${number(row.upper, false, "ceil")}`);
+const bounds = (row) =>
+  row.exact ? "exact" : `${number(row.lower, false, "floor")} to ${number(row.upper, false, "ceil")}`;
 
 function percent(part, whole) {
   const share = (100 * part) / whole;
@@ -52,7 +53,11 @@ function percent(part, whole) {
 }
 
 // Times are milliseconds on the job's wall clock. They are spelt as if in UTC, so the reader's zone plays no part.
-const moment = (time) => new Date(time).toISOString().replace("T", " ").replace(/(:00)?\.000Z|Z/, "");
+const moment = (time) =>
+  new Date(time)
+    .toISOString()
+    .replace("T", " ")
+    .replace(/(:00)?\.000Z|Z/, "");
 const dayOrMoment = (time) => moment(time).replace(/ 00:00$/, "");
 
 function span(start, end) {

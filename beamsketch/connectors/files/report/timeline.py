@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from beamsketch._engine.clock import DAY, format_time
+from beamsketch._engine.clock import format_time
 from beamsketch._kernels.jit import F64, I64
-from beamsketch._rows.zones import FIRST, LAST, SECOND, find_zone
+from beamsketch._rows.zones import DAY, FIRST, LAST, SECOND, find_zone
 from beamsketch.connectors.files.report.answer_index import AnswerIndex, starts_of_runs, whole_numbers
 
 _UNITS = {"week": 7 * DAY, "day": DAY, "hour": 3600 * SECOND, "minute": 60 * SECOND, "second": SECOND}
