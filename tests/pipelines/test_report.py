@@ -166,6 +166,17 @@ def test_a_stray_date_does_not_squeeze_the_data(cli, page):
     assert lines(browser) == {"": [1, None, *[8] * 28, None, 1]}
 
 
+def test_the_first_and_last_years_can_be_charted(cli, page):
+    days = ["0001-01-02", *["2024-01-01", "2024-01-02"] * 50, "9999-12-31"]
+    write_jsonl("in.jsonl", [{"at": day} for day in days])
+    assert (
+        cli("run in.jsonl --time at --window 1d --timezone Asia/Tokyo --count * -o report.html").status == 0
+    )
+    browser = click(page(), "Chart all windows")
+    assert text(browser, "#window option") == ["0001-01-02", "2024-01-01", "2024-01-02", "9999-12-31"]
+    assert len(browser.find_elements("css selector", ".chart .point")) == 4
+
+
 def test_times_are_in_the_jobs_zone_when_clocks_go_back(cli, page):
     write_jsonl("in.jsonl", [{"at": f"2024-11-03T0{hour}:30:00Z"} for hour in (4, 5, 6, 7)])
     line = "run in.jsonl --time at --timezone America/New_York --window 1h --max at -o report.html"

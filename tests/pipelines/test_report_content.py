@@ -11,6 +11,8 @@ import apache_beam as beam
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
+from apache_beam.options.pipeline_options import PipelineOptions
+from apache_beam.testing.test_stream import TestStream
 
 from beamsketch._engine.provenance import shown_paths
 from beamsketch.connectors import ReadFiles, WriteResults
@@ -108,6 +110,21 @@ def test_write_results_names_what_the_pipeline_knows(cli):
     direct, later = content_of("direct.html"), content_of("later.html")
     assert dict(direct["facts"]) == {"Input": "in.csv", "Filter": "site = 'a'"}
     assert (later["facts"], titles(later), titles(direct)) == ([], [("Mean of ms",)], [("Mean of ms",)])
+
+
+def test_the_parquet_panes_of_a_stream_name_their_job(cli):
+    story = TestStream().add_elements([{"ms": 1}, {"ms": 5}, {"ms": 7}], event_timestamp=60)
+    metrics = [{"kind": "sum", "column": "ms", "name": "spent"}]
+    summarize = Summarize(
+        metrics, window="1h", where="ms > 1", timezone="Asia/Tokyo", output="arrow", shards=1
+    )
+    with beam.Pipeline("BundleBasedDirectRunner", PipelineOptions(["--streaming"])) as pipeline:
+        pipeline | story.advance_watermark_to_infinity() | summarize | WriteResults("panes/")
+    assert cli("report panes/").status == 0
+    content = content_of()
+    assert (titles(content), content["metrics"][0]["estimate"]) == ([("Sum of ms",)], [12])
+    facts = {"Filter": "ms > 1", "Time": "1970-01-01 09:00 to 1970-01-01 10:00 (Asia/Tokyo)"}
+    assert dict(content["facts"]).items() > facts.items()
 
 
 def test_files_of_jobs_with_different_filters_say_so(cli):
