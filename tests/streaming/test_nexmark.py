@@ -8,7 +8,6 @@ from contextlib import closing
 
 import pytest
 
-from tests import exact
 from tests.streaming.engines import CHECKOUT
 
 DAY = 86_400
@@ -108,5 +107,6 @@ def test_the_table_ends_with_the_exact_answer(command, topic, tmp_path, name, ke
     query = f"SELECT window_start, {key}, metric, item, estimate FROM beamsketch"
     with closing(sqlite3.connect(tmp_path / "bids.db")) as database:
         for start, value, metric, item, estimate in database.execute(query):
-            found[exact.seconds(start), str(value)][metric] = estimate if item is None else item
+            seconds = dt.datetime.fromisoformat(start).timestamp()
+            found[seconds, str(value)][metric] = estimate if item is None else item
     assert found == {(start, str(value)): metrics for (start, value), metrics in answers(bids)}
