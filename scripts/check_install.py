@@ -58,7 +58,7 @@ def main(python: str, source: str = "wheel") -> None:
         environment = install(python, source, folder)
         command = environment / "bin" / "beamsketch"
         (package,) = environment.glob("lib/*/site-packages/beamsketch")
-        for data in ("py.typed", "connectors/files/report/page.js", "connectors/files/report/page.html"):
+        for data in ("py.typed", *(f"connectors/files/report/page.{kind}" for kind in ("js", "css", "html"))):
             require((package / data).exists(), f"{data} is installed")
         if sys.platform == "linux":
             in_own_mounts = "unshare", "--map-root-user", "--mount", "sh", "-c", _READ_ONLY, environment

@@ -118,7 +118,8 @@ def say_outcome(
 ) -> None:
     """What a job says when it has ended. Warnings are shown even if it is `quiet`."""
     if not quiet:
-        say(closing_summary(counters, invocation, rejects))
+        for line in (closing_summary(counters, invocation, rejects), *unproven_notes(counters)):
+            say(line)
         name_reports(outputs)
     for warning in warnings_in(counters, rejects):
         say(f"warning: {warning}")
@@ -158,5 +159,4 @@ def closing_summary(counters: Mapping[str, int], invocation: Invocation, rejects
     )
     # Where many rows are rejected, a warning gives the reasons.
     reasons = {} if has_many_rejects(counters) else reasons_in(counters)
-    summary = "; ".join(parts) + (f". {commonest(reasons)}" if reasons else "")
-    return "\n".join([summary, *unproven_notes(counters)])
+    return "; ".join(parts) + (f". {commonest(reasons)}" if reasons else "")

@@ -27,7 +27,7 @@ def listed(outcome):
 def test_the_named_capacity_settles_the_list(cli):
     first = cli(f"{TOP} --capacity 100 -o - -o report.html --save-sketches kept.parquet")
     assert {row["verdict"] for row in first.rows} == {"unknown"}
-    assert "1 list of top of 'v' is not proven" in first.err
+    assert "\n1 list of top of 'v' is not proven" in first.err
     capacity = re.search(r"--capacity \d+ would settle", first.err)[0]
     assert capacity in Path("report.html").read_text()
     assert f"{capacity} that, in the runs that save" in cli("rollup kept.parquet").err
