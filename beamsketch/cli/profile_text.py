@@ -68,7 +68,7 @@ class ProfileText:
             yield from ("", "Warnings:")
         for warning in self.warnings:
             yield from textwrap.wrap(
-                warning + "." * ("--" not in warning[-60:] and not warning.endswith(".")),
+                warning,
                 max(width, 40),
                 initial_indent="  - ",
                 subsequent_indent="    ",

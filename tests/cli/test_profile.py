@@ -222,6 +222,12 @@ def test_one_column_whose_cells_have_spaces(profile, cells):
     assert (found.columns, found.estimate("count", "v"), found.rows_counted_by_command()) == (["v"], 3, 3)
 
 
+def test_a_comment_that_heads_numbers(profile):
+    Path("in.txt").write_text("# Nodes: 3 Edges: 2\n# From\tTo\n1\t2\n2\t3\n")
+    found = profile("in.txt")
+    assert (found.columns, found.estimate("count", "*"), found.warnings) == (["From", "To"], 2, {})
+
+
 NESTED = [
     {"user": {"id": 7, "geo": {"country": "FR"}}, "mixed": 7, "items": [{"sku": "a"}, {"sku": "b"}]},
     {"user": None, "mixed": "7", "items": []},

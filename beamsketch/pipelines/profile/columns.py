@@ -13,6 +13,7 @@ from beamsketch.connectors.files.names import folded
 from beamsketch.pipelines.profile.kinds import Kind
 from beamsketch.pipelines.profile.notes import ColumnNotes
 from beamsketch.sketches import Estimate, ItemEstimate, Quantiles, Sketch
+from beamsketch.sketches.estimate import listed_item
 
 TOP_VALUES = 5
 METRICS_OF_VALUES = {"distinct": {}, "top": {"k": TOP_VALUES}}
@@ -76,15 +77,14 @@ class ColumnProfile:
         if (sketch := self._merged("distinct")) is None:
             return None
         found = sketch.estimate()
-        return Estimate(
-            *(min(each, sketch.count) for each in (found.value, found.lower, found.upper)), found.exact
-        )
+        value, lower, upper = (min(each, sketch.count) for each in (found.value, found.lower, found.upper))
+        return Estimate(value, lower, upper, found.exact)
 
     @functools.cached_property
     def top(self) -> list[ItemEstimate]:
         """A value whose count is mostly unknown is left out, unless it is the only example there is."""
         sketch = self._merged("top")
-        listed = [] if sketch is None else sketch.estimate()
+        listed = [] if sketch is None else list(map(self._with_known_count, sketch.estimate()))
         return [each for each in listed if 2 * each.lower > each.upper] or listed[:1]
 
     def commonest(self, kind: Kind) -> str:
@@ -107,6 +107,12 @@ class ColumnProfile:
         """The "min" or the "max" of a column that has `quantiles`."""
         assert self.kind is not None
         return self.sketches[self.kind, metric].estimate().value
+
+    def _with_known_count(self, listed: ItemEstimate) -> ItemEstimate:
+        """Markers such as NA have been counted exactly."""
+        if not (count := self.notes.markers[listed.item]):
+            return listed
+        return listed_item(listed.item, count, count, is_proven=listed.verdict == "yes")
 
     def _merged(self, metric: str) -> Sketch[Any] | None:
         sketches = [sketch for (_, name), sketch in sorted(self.sketches.items()) if name == metric]

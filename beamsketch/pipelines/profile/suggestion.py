@@ -14,7 +14,8 @@ from beamsketch.connectors.files.names import folded
 from beamsketch.pipelines.job.model import Job
 from beamsketch.pipelines.profile.columns import ColumnProfile, holders_of
 from beamsketch.pipelines.profile.kinds import BY_DEFAULT, BY_FORMAT, NOT_ISO, Kind
-from beamsketch.pipelines.profile.pitfalls import Pitfall, bulk_of, is_epoch
+from beamsketch.pipelines.profile.outliers import bulk_of
+from beamsketch.pipelines.profile.pitfalls import Pitfall, is_epoch
 
 _WINDOWS = {"1m": 60 * SECOND, "1h": 3600 * SECOND, "1d": DAY, "1mo": 30 * DAY, "1y": 365 * DAY}
 _MOST_WINDOWS = 62

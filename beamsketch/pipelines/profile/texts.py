@@ -158,7 +158,7 @@ def _starts_with_name(data: U8, at: int, stop: int, names: I64) -> bool:
         return False
     letters = 0
     for byte in range(at, at + 3):
-        letters = letters << 8 | np.int64(data[byte]) | _LOWER_CASE
+        letters = letters << 8 | int(data[byte]) | _LOWER_CASE
     found = False
     for name in range(len(names)):
         found |= names[name] == letters

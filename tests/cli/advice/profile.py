@@ -20,6 +20,23 @@ CASES = [
     profiled("the comma could mark thousands", "--decimal-mark point", "max,v,,1200,", '"1,200"', 5),
     profiled("so the point may mark thousands", "--decimal-mark comma", "max,v,,1200,", "1.200", 5),
     profiled("may count time since 1970", "--type ts=time", "2023-11-14T22:13:20Z", 1700000000, name="ts"),
+    profiled(
+        "dates that are written as numbers",
+        "--type day=time --time-format excel",
+        "2024-01-31",
+        45322,
+        name="day",
+    ),
+    profiled(
+        "To see them as dates", "--type day=time --time-format %Y%m%d", "2024-01-31", 20240131, name="day"
+    ),
+    Case(
+        "a job can drop it with --derive",
+        PROFILE,
+        [r"""run in.csv --sum number --derive "number=regexp_replace(\"v\", '[^0-9.,-]', '', 'g')" """],
+        [1236],
+        column('"$1,234.50"', "$1.50"),
+    ),
     Case(
         "To leave the strays out of a job",
         PROFILE,

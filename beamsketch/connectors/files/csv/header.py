@@ -93,12 +93,24 @@ def find_table(
         found = len(wanted & set(map(folded, header.record.cells)))
         divides = header.record.filled > 1
         is_usual = header.delimiter == fallback
-        ranks = found, header.fits, header.is_certain
         if wanted:
-            return (*ranks, divides, is_usual, -header.record.start)
+            return (found, header.fits, header.is_certain, divides, is_usual, -header.record.start)
         # With no name to go by, a row such as 1,5;2,5 must not pass for a header below the true one.
         heads_next = all(row.filled <= header.record.filled <= len(row.cells) for row in header.rows[:1])
-        return (*ranks, not header.may_be_value, divides, heads_next, -header.record.start, is_usual)
+        # A comment above a row of bare numbers is the header, as in published edge lists.
+        is_likely = header.is_certain or all(
+            map(str.isdigit, (c for row in header.rows[:1] for c in row.cells))
+        )
+        return (
+            found,
+            header.fits,
+            is_likely,
+            not header.may_be_value,
+            divides,
+            heads_next,
+            -header.record.start,
+            is_usual,
+        )
 
     best = max(headers, key=score)
     names = best.record.cells
