@@ -144,3 +144,11 @@ class StoreTests:
             with pytest.raises(ValueError, match=f"lake/table is a table in the {kind} format"):
                 match([f"{store.url}/lake/{path}"])
         assert match([f"{store.url}/lake/e*"]) == [f"{store.url}/lake/export/part-0.parquet"]
+
+    def test_a_profile_reads_a_folder_and_writes_beside_it(self, store, cli):
+        store.put("in/day=1/a.csv", "id\na\nb\n")
+        rows = cli.rows(f"profile {store.url}/in -o - -o {store.url}/profile.csv {store.options}")
+        distinct = {row["column"]: row["estimate"] for row in rows if row["metric"] == "distinct"}
+        assert (distinct, "profile.csv" in store.names()) == ({"id": 2, "day": 1}, True)
+        suggested = rows[-1]["item"].removeprefix("beamsketch ")
+        assert estimates(cli.rows(f"{suggested} {store.options}"))[0] == 2

@@ -23,6 +23,7 @@ from beamsketch.pipelines.profile.suggestion import shell_line
 from tests.running import read_jsonl, write_jsonl
 
 FLIGHTS = Path(__file__).parents[2] / "configs" / "flights-sample.csv.gz"
+ON_A_CLUSTER = "--runner PortableRunner -- --job_endpoint=localhost:1 --environment_type=DOCKER"
 
 
 class Profile:
@@ -390,6 +391,7 @@ def test_beam_options_are_printed_but_not_saved(cli):
         ("in.jsonl --explode usr", 1, "Did you mean 'user'?"),
         ("in.csv --type user=number", 2, "there is no type 'number'"),
         ("in.csv -o in.csv", 2, "in.csv"),
+        (f"in.csv {ON_A_CLUSTER}", 2, "needs workers on this machine"),
         ("pubsub://projects/p/subscriptions/s", 2, "takes its messages away"),
     ],
 )

@@ -1,7 +1,11 @@
-"""A profile of a real topic."""
+"""A profile of a real topic, and on real engines."""
 
 import json
+from pathlib import Path
 
+import pytest
+
+from scripts.services import FlinkJobServer
 from tests.running import read_jsonl
 
 
@@ -35,3 +39,12 @@ def test_the_suggested_command_runs_on_the_topic(cli, command, topic, tmp_path):
     job = command(f"{line} --stop-after-idle 2s --output-format jsonl").finish()
     rows = [json.loads(each) for each in job.out.splitlines()]
     assert [row["estimate"] for row in of(rows, "count", "*")] == [1] * 10
+
+
+@pytest.mark.parametrize("runner", ["PrismRunner", "FlinkRunner"])
+def test_an_engine_gives_the_same_profile_of_a_file(cli, command, runner):
+    Path("in.csv").write_text("at,n\n2024-01-01,1\n2024-01-02,NA\ncut off\n2024-01-02,2.5\n")
+    flink = f" -- --flink_job_server_jar={FlinkJobServer.fetch()} --parallelism=2" * (runner == "FlinkRunner")
+    job = command(f"profile in.csv --output-format jsonl --runner {runner}{flink}").finish()
+    assert [json.loads(line) for line in job.out.splitlines()] == cli.rows("profile in.csv")
+    assert "4 rows read = 3 used + 1 rejected" in job.err

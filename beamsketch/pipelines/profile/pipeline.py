@@ -28,7 +28,7 @@ from beamsketch.connectors.files.source import ReadFiles
 from beamsketch.connectors.progress import ProgressReporter
 from beamsketch.pipelines.job.model import Job, Sink
 from beamsketch.pipelines.launch.runners import Engine
-from beamsketch.pipelines.outputs import bounded_sinks
+from beamsketch.pipelines.outputs import JobSinks, bounded_sinks
 from beamsketch.pipelines.profile import unpivot
 from beamsketch.pipelines.profile.columns import METRICS_OF_NUMBERS, METRICS_OF_VALUES, column_profiles
 from beamsketch.pipelines.profile.notes import ColumnNotes, Notes
@@ -55,40 +55,25 @@ class Profile(NamedTuple):
 def run_profile(job: Job, reporter: ProgressReporter, *, messages: int) -> Profile:
     """Writes the job's sinks, if it has any. Of a topic it reads the latest `messages`."""
     spec, engine = row_spec(job), Engine(job)
+    if engine.outlives_command:
+        raise UsageError(
+            "a profile comes back through a local file, which a cluster's own workers cannot write. "
+            "It needs workers on this machine"
+        )
     paths = job.source.path if job.source.kind == "files" else ()
-    engine.require_reach([*paths, job.rejects])
     with tempfile.TemporaryDirectory(prefix="beamsketch-", ignore_cleanup_errors=True) as scratch:
         kept = os.path.join(scratch, "profile.jsonl")
         outputs = job.model_copy(update={"sinks": (*job.sinks, Sink(path=kept))})
         with bounded_sinks(outputs, job.rejects, input_paths(paths)) as sinks, reporter.reachable() as name:
             pipeline = engine.pipeline()
             read = pipeline | "Read" >> _source(job, scratch, name, messages)
-            cells = read["rows"] | "Unpivot" >> beam.ParDo(unpivot.Unpivot(spec)).with_outputs(
-                unpivot.NUMBERS, unpivot.NOTES, unpivot.REJECTS, main=unpivot.VALUES
-            )
-            rejects = (read["rejects"], of_arrow_batches(cells[unpivot.REJECTS])) | FlattenBatches()
-            parts = [
-                of_arrow_batches(cells[unpivot.VALUES]) | "Values" >> _sketches(METRICS_OF_VALUES),
-                of_arrow_batches(cells[unpivot.NUMBERS]) | "Numbers" >> _sketches(METRICS_OF_NUMBERS),
-                cells[unpivot.NOTES],
-                rejects | "NoteRejects" >> beam.Map(unpivot.note_rejects).with_output_types(Any),
-                # The profile waits for the rejects to be written, since too many of them make it fail.
-                *(
-                    written | f"AfterRejects{at}" >> beam.FlatMap(lambda _: ())
-                    for at, written in enumerate(sinks.write("rejects", rejects))
-                ),
-            ]
-            keyed = [
-                part | f"Key{at}" >> beam.Map(lambda each: (0, each)).with_output_types(tuple[int, Any])
-                for at, part in enumerate(parts)
-            ]
             header = read["rows"].beamsketch_source.column_names() if paths else []
             describe = beam.ParDo(_Describe(job, spec, header)).with_output_types(ArrowBatch)
-            results = gather(keyed | "Parts" >> beam.Flatten(), even_if_empty=False) | "Describe" >> describe
+            results = _sketches_and_notes(read, spec, sinks) | "Describe" >> describe
             sinks.write("results", described(results, "results", _description(job)))
             counters = sinks.run(engine, pipeline)
             own = {name.removeprefix(_OWN): n for name, n in counters.items() if name.startswith(_OWN)}
-            counters.clear()
+            counters.clear()  # A report shows this very dict.
             counters.update(own)
         with open(kept, encoding="utf-8") as file:
             return Profile([json.loads(line, parse_float=Decimal) for line in file], counters)
@@ -116,6 +101,30 @@ def _source(job: Job, scratch: str, reporter: str, messages: int) -> beam.PTrans
         schema_registry=source.schema_registry,
         **parsing,
     )._latest(messages)
+
+
+def _sketches_and_notes(read: Mapping[str, Any], spec: RowSpec, sinks: JobSinks) -> Any:
+    """Writes the rejects, and gives one element with all that `_Describe` needs."""
+    cells = read["rows"] | "Unpivot" >> beam.ParDo(unpivot.Unpivot(spec)).with_outputs(
+        unpivot.NUMBERS, unpivot.NOTES, unpivot.REJECTS, main=unpivot.VALUES
+    )
+    rejects = (read["rejects"], of_arrow_batches(cells[unpivot.REJECTS])) | FlattenBatches()
+    parts = [
+        of_arrow_batches(cells[unpivot.VALUES]) | "Values" >> _sketches(METRICS_OF_VALUES),
+        of_arrow_batches(cells[unpivot.NUMBERS]) | "Numbers" >> _sketches(METRICS_OF_NUMBERS),
+        cells[unpivot.NOTES],
+        rejects | "NoteRejects" >> beam.Map(unpivot.note_rejects).with_output_types(Any),
+        # The profile waits for the rejects to be written, since too many of them make it fail.
+        *(
+            written | f"AfterRejects{at}" >> beam.FlatMap(lambda _: ())
+            for at, written in enumerate(sinks.write("rejects", rejects))
+        ),
+    ]
+    keyed = [
+        part | f"Key{at}" >> beam.Map(lambda each: (0, each)).with_output_types(tuple[int, Any])
+        for at, part in enumerate(parts)
+    ]
+    return gather(keyed | "Parts" >> beam.Flatten(), even_if_empty=False)
 
 
 def _sketches(metrics: Mapping[str, Mapping[str, Any]]) -> BuildSketches:

@@ -28,12 +28,12 @@ from beamsketch.pipelines.profile.kinds import (
 )
 
 _WORDS_FOR_NULL = ("na", "n/a", "n.a.", "nan", "nat", "null", "(null)", "none", "nil")
-NULL_MARKERS = (
+_NULL_MARKERS = (
     *(spelling for word in _WORDS_FOR_NULL for spelling in (word, word.upper(), word.title())),
     *("", "-", "?", "NaN", "NaT", "<NA>", "#N/A", "\\N"),
 )
 _TRUTHS = ("true", "false", "True", "False", "TRUE", "FALSE")
-_LONGEST_MARKER = max(map(len, NULL_MARKERS))
+_LONGEST_MARKER = max(map(len, _NULL_MARKERS))
 
 _SEPARATOR = "[., '’\xa0\u202f\u2009]"
 _NUMBER = (
@@ -52,7 +52,7 @@ _TIME = (
     rf"(\d{{4}}[-/.年] ?\d\d?[-/.月] ?\d\d?|\d{{8}}t\d\d+|{_YEAR_LAST}|\d{{4}}[-/. ]*{_MONTH}[-/. ]*\d\d?"
     rf"|\d\d?(st|nd|rd|th)?[-/., ]*{_MONTH}[-/., ]*\d{{4}}|{_MONTH}[-/., ]*\d.*\d{{4}})($|[t,.:_ 日z+-])"
 )
-DATE_LIKE = rf"(?i)^\d{{1,4}}[-/. ](\d\d?|{_MONTH})[-/. ]\d|^({_MONTH}|{_WEEKDAYS.replace(' ', '|')}).*\d"
+_DATE_LIKE = rf"(?i)^\d{{1,4}}[-/. ](\d\d?|{_MONTH})[-/. ]\d|^({_MONTH}|{_WEEKDAYS.replace(' ', '|')}).*\d"
 """Text on which a pattern from `--time-format` is tried."""
 _TIME_OF_DAY = r"^([01]?\d|2[0-3]):[0-5]\d(:[0-5]\d(\.\d+)?)?$"
 
@@ -117,13 +117,13 @@ def split_texts(texts: Cells, spelling: Spelling) -> Iterator[Cells]:
                 yield taken(positions[own], kind, micros, "time" if has_clock else "date", *traits)
 
     if len(short := np.flatnonzero(shapes == _SHORT)):
-        for kind, words in ((Kind.NULL_MARKER, NULL_MARKERS), (Kind.BOOLEAN, _TRUTHS)):
+        for kind, words in ((Kind.NULL_MARKER, _NULL_MARKERS), (Kind.BOOLEAN, _TRUTHS)):
             yield taken(short[bits(pc.is_in(among(short), pa.array(words, texts.values.type)))], kind)
     if len(plain := np.flatnonzero(shapes == _PLAIN_NUMBER)):
         yield from numbers_among(plain)
     if shapes.max() >= _ISO_DATE:
         if "%" in (spelling.time_format or ""):
-            yield from times_among(matching(DATE_LIKE, _ISO_DATE, _MAYBE), spelling.time_format, BY_FORMAT)
+            yield from times_among(matching(_DATE_LIKE, _ISO_DATE, _MAYBE), spelling.time_format, BY_FORMAT)
         if len(iso := np.flatnonzero((shapes == _ISO_DATE) & is_left)):
             yield from times_among(iso, None, BY_DEFAULT)
     if shapes.max() == _MAYBE:
