@@ -68,7 +68,8 @@ def test_flink_counts_each_message_once_through_crashes_and_a_savepoint(flink, k
 
     send_hour(0)
     send_hour(1)
-    flink.submit(build)
+    # Once a cluster is five minutes old, each restart fails at once while it has no task manager.
+    flink.submit(build, "--number_of_execution_retries=1000")
     wait_for_close(0)
 
     flink.cluster.kill_task_manager()

@@ -110,7 +110,8 @@ class FlinkWatch:
         if got_over or at - self._failed_at > _HEALTHY_SECONDS * 1000:
             self._in_a_row = 0
         self._failed_at, self._checkpoints = at, completed
-        self._in_a_row += 1
+        # A standalone cluster fails each restart at once until a lost task manager has been replaced.
+        self._in_a_row += not (completed and "NoResourceAvailableException" in trace)
         if not self._may_cancel or self._in_a_row < (_FAILURES_LATER if completed else _FAILURES_AT_START):
             _LOG.warning("The job failed, and Flink restarts it: %s", cause_in(trace))
             return

@@ -44,9 +44,12 @@ class Cluster(FlinkRest):
         }[path]
 
 
-def failures_until_cancelled(trace, *, checkpoints_between, minutes_between=1, may_cancel=True):
+def failures_until_cancelled(
+    trace, *, checkpoints_between, checkpoints_before=0, minutes_between=1, may_cancel=True
+):
     """None if the job outlives fifty."""
     cluster = Cluster()
+    cluster.checkpoints = checkpoints_before
     job = {"name": "visits", "state": "RUNNING", "tasks": {}}
     cluster.listed.append(job | {"jid": "older"})
     watch = FlinkWatch(cluster, "visits", may_cancel=may_cancel)
@@ -72,6 +75,13 @@ def test_lost_task_managers_end_a_job_only_if_it_never_gets_over_them(caplog):
     assert failures_until_cancelled(LOST, checkpoints_between=1) is None
     assert caplog.text.count("restarts it: JobMasterException: TaskManager with id a is no longer") == 50
     assert failures_until_cancelled(LOST, checkpoints_between=0)[:2] == (3, True)
+
+
+def test_only_a_job_that_has_run_waits_for_a_task_manager_to_be_replaced(caplog):
+    trace = "a.b.NoResourceAvailableException: Could not acquire the minimum required resources."
+    assert failures_until_cancelled(trace, checkpoints_between=0, checkpoints_before=1) is None
+    assert caplog.text.count("restarts it: NoResourceAvailableException") == 50
+    assert failures_until_cancelled(trace, checkpoints_between=0)[:2] == (3, True)
 
 
 def test_a_missing_worker_command_is_named():
