@@ -32,6 +32,8 @@ with beam.Pipeline("FnApiRunner", options) as pipeline:
     rows = pipeline | ReadFiles({path!r}, select={select!r})
     rows | Summarize({arguments}, output="arrow") | WriteResults({out!r})
 """
+_AS_IF_NOT_INSTALLED = "import sys\nsys.modules.update(pandas=None, scipy=None)\n"
+"""A plain installation has neither. Where they are installed, Beam and Numba import them."""
 
 
 @dataclass(frozen=True)
@@ -182,9 +184,11 @@ def compare(job: Job, folder: Path) -> tuple[list[object], list[object]]:
     )
     command = process(BEAMSKETCH, "run", path, *job.flags.split(), "-o", ours)
     command()  # Compiles the kernels.
-    own, chain, duck, polars = alternate(
+    script = _CHAIN.format(path=str(path), select=job.select, arguments=job.arguments, out=str(chained))
+    own, *chains, duck, polars = alternate(
         command,
-        python(_CHAIN.format(path=str(path), select=job.select, arguments=job.arguments, out=str(chained))),
+        python(_AS_IF_NOT_INSTALLED + script),
+        python(script),
         in_duckdb(job.query, path, by_duckdb),
         in_polars(job.frame, path, by_polars),
     )
@@ -205,9 +209,10 @@ def compare(job: Job, folder: Path) -> tuple[list[object], list[object]]:
         [job.name, *figures, f"{own.seconds / duck.seconds:.2f}×", verdict(target, is_met)],
         [
             job.name,
-            f"{chain.seconds:.1f} s",
-            f"{chain.seconds / own.seconds:.2f}×",
-            verdict("1.15×", chain.seconds <= 1.15 * own.seconds),
+            *(
+                verdict(f"{run.seconds / own.seconds:.2f}×", run.seconds <= 1.15 * own.seconds)
+                for run in chains
+            ),
         ],
     )
 
@@ -248,4 +253,6 @@ def main() -> None:
             )
         peers, chains = zip(*(compare(job, Path(folder)) for job in JOBS), strict=True)
     print_table(["job", "ours", "DuckDB", "Polars", "of DuckDB's time", "target"], peers)
-    print_table(["the same as a chain of transforms", "time", "of the command's", "target"], chains)
+    print_table(
+        ["a chain of transforms, against 1.15×", "plain installation", "with pandas and SciPy"], chains
+    )
