@@ -90,7 +90,7 @@ def _hash_layouts(data: U8, starts: I64, stops: I64, layouts: MutU64) -> None:
             else:
                 open_lists += int(character == _OPEN_ARRAY) - int(character == _CLOSE_ARRAY)
                 is_null = character == _N and byte(data, at + 1) == _U  # Infinity has an n too.
-                counts = is_null or character == _OPEN_OBJECT or character == _CLOSE_OBJECT
+                counts = is_null or character in (_OPEN_OBJECT, _CLOSE_OBJECT)
             at += 1
             if counts and not open_lists:
                 for each in range(first, at):
