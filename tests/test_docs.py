@@ -23,7 +23,7 @@ from beamsketch.pipelines.launch import runner_options
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 ON_SERVERS = ("streaming", "kafka", "messages", "flink", "dataflow")
-NO_EXAMPLES = ("architecture", "performance", "sketch-format", "stream-state")
+NO_EXAMPLES = ("architecture", "performance", "stream-state")
 RUNNABLE = [page for page in PAGES if page.stem not in (*ON_SERVERS, *NO_EXAMPLES)]
 COMMANDS = re.compile(
     r"```sh\n(?P<commands>(?:(?!```).*\n)*?beamsketch .*\n(?:(?!```).*\n)*)```"
