@@ -32,7 +32,14 @@ with beam.Pipeline("FnApiRunner", options) as pipeline:
     rows = pipeline | ReadFiles({path!r}, select={select!r})
     rows | Summarize({arguments}, output="arrow") | WriteResults({out!r})
 """
-_AS_IF_NOT_INSTALLED = "import sys\nsys.modules.update(pandas=None, scipy=None)\n"
+_AS_IF_NOT_INSTALLED = """
+import sys
+class Missing:
+    def find_spec(name, path=None, target=None):
+        if name in ("pandas", "scipy"):
+            raise ModuleNotFoundError(name=name)
+sys.meta_path.insert(0, Missing)
+"""
 """A plain installation has neither. Where they are installed, Beam and Numba import them."""
 
 

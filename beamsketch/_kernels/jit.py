@@ -5,11 +5,13 @@ Left to itself, Numba would compile it again for every mix of read-only (Arrow) 
 An `inline` function is called only from kernels, and is compiled into each of them.
 """
 
+import contextlib
 import functools
+import gc
 import inspect
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Annotated, Any, TypeAlias, TypeVar, cast
 
 import numpy as np
@@ -55,11 +57,24 @@ class Deferred:
     def _load(self) -> Any:
         with _lock:
             if self._built is None:
-                self._built = self._build()
+                with _collector_paused():
+                    self._built = self._build()
         return self._built
 
     def __call__(self, *arguments: Any) -> Any:
         return (self._built or self._load())(*arguments)
+
+
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Loading Numba makes many lasting objects, which the collector would search again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def kernel(function: _Function) -> _Function:
