@@ -29,6 +29,7 @@ from beamsketch.connectors.files.storage import is_remote
 from beamsketch.connectors.flink_keys import key_groups, spread_keys
 from beamsketch.connectors.reading import REJECTS, ROWS, emit, source_outputs
 from beamsketch.connectors.watermark import WatermarkPolicy, WatermarkTracker
+from beamsketch.transforms.flink_checkpoints import finish_bundles_before_checkpoints
 
 _LOG = logging.getLogger(__name__)
 
@@ -239,6 +240,7 @@ def poll(
     if readers > 1 and not _takes_several_readers(begin.pipeline):
         _LOG.warning("warning: one reader reads all partitions, since only Flink and Dataflow run several")
         readers = 1
+    finish_bundles_before_checkpoints(begin.pipeline)
     step = beam.ParDo(_PollFn(feed, policy, rejects, readers))
     elements = begin | "Begin" >> beam.Impulse()
     if readers > 1:

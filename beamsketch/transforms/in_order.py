@@ -26,6 +26,7 @@ from apache_beam.utils.windowed_value import WindowedValue
 from beamsketch._engine.groups import key_bytes
 from beamsketch._engine.windows import merges
 from beamsketch.transforms.beam_private import ParDoInto
+from beamsketch.transforms.flink_checkpoints import finish_bundles_before_checkpoints
 from beamsketch.transforms.windowing import inherited_windows, interval
 
 _Window = tuple[int | None, int]
@@ -74,7 +75,9 @@ class InOrder(beam.PTransform):
         live = not pairs.is_bounded or bool(pairs.pipeline.options.view_as(StandardOptions).streaming)
         address = beam.Map(_address, not live and not sessions).with_output_types(tuple[bytes, Any])
         addressed = pairs | "Address" >> address | "Unwindow" >> beam.WindowInto(GlobalWindows())
-        if not live:
+        if live:
+            finish_bundles_before_checkpoints(pairs.pipeline)
+        else:
             addressed = addressed | "Gather" >> beam.GroupByKey()
         run = (_RunLive if live else _RunWhole)(self._algorithm, sessions)
         tagged = addressed | "Run" >> beam.ParDo(run).with_outputs(*InOrderOutputs._fields)

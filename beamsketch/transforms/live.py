@@ -29,6 +29,7 @@ from beamsketch._engine.windows import signature
 from beamsketch._errors import DataError
 from beamsketch._rows.run_counters import NAMESPACE
 from beamsketch.transforms.beam_private import send_writes
+from beamsketch.transforms.flink_checkpoints import finish_bundles_before_checkpoints
 
 _LOG = logging.getLogger(__name__)
 MOST_UNSENT_BYTES = 64_000_000
@@ -87,6 +88,7 @@ class FirePanes(beam.PTransform):
         self._fn = _KeepWindows(fingerprint(summary, schedule.shards), description, schedule, stamped)
 
     def expand(self, packs: Any) -> Any:
+        finish_bundles_before_checkpoints(packs.pipeline)
         keep = beam.ParDo(self._fn).with_input_types(tuple[int, bytes]).with_output_types(WindowStates)
         return packs | "KeepWindows" >> keep
 
