@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # The tests of S3 and Cloud Storage run there too, since those clients would slow every import of Beam in $(VENV).
 WORKERS := .venv-workers
 
-.PHONY: demo demo-stream test test-streaming test-spark test-install fuzz lint bench
+.PHONY: demo demo-stream test test-streaming soak test-spark test-install fuzz lint bench
 
 demo: $(VENV)/.runs
 	$(BIN)/beamsketch run --config configs/flights.yaml --quiet
@@ -40,6 +40,10 @@ test-streaming: $(VENV)/.tests
 	$(BIN)/pytest -q tests/streaming
 	$(WORKERS)/bin/python -m pytest -q tests/object_stores
 
+# Kills task managers, workers and the broker 20 times under a stream, in about ten minutes. It needs the same tools.
+soak: $(VENV)/.tests
+	$(BIN)/python -m benchmarks.soak
+
 # Exchanges sketches with a real Spark, in local mode. It needs a JDK, and downloads about 450 MB.
 test-spark: $(VENV)/.tests
 	test -d .venv-spark || $(PYTHON) -m venv .venv-spark
@@ -50,7 +54,7 @@ test-spark: $(VENV)/.tests
 test-install: $(VENV)/.tests
 	$(BIN)/python -m scripts.check_install $(PYTHON) $(FROM)
 
-# PARTS=streaming runs the one that needs servers. The data takes 4 GB in the user's cache folder.
+# The parts `streaming` and `stream_readers` need servers, and run only if PARTS names them. The data takes 4 GB in the user's cache folder.
 bench: $(VENV)/.tests
 	$(BIN)/python -m benchmarks $(PARTS)
 

@@ -1,6 +1,11 @@
-"""What skipping saves, and what a lake table costs beside the same Parquet files. Start-up is taken off."""
+"""What skipping saves, and what a lake table costs beside the same Parquet files.
+
+The whole job takes less time than Python needs to start, so it runs in this process. The time of the same job
+on a thousand rows is taken off.
+"""
 
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
 import pyarrow as pa
@@ -8,8 +13,9 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from deltalake import convert_to_deltalake
 
+from beamsketch import cli
 from benchmarks.inputs import events
-from benchmarks.timing import alternate, job, print_table, require, verdict
+from benchmarks.timing import Run, alternate, print_table, require, timed, verdict
 from tests.lakes import iceberg_table
 
 ROWS = 20_000_000
@@ -37,6 +43,15 @@ def write_layouts(rows: pa.Table, folder: Path) -> None:
     iceberg_table(folder / "iceberg", rows.schema).add_files([f"file://{path}" for path in paths])
 
 
+def job(path: Path, flags: str) -> Callable[[], Run]:
+    def run() -> str:
+        out = path.with_suffix(".jsonl")
+        require(cli.main(["run", str(path), *flags.split(), "--quiet", f"--output={out}"]) == 0, flags)
+        return out.read_text()
+
+    return timed(run)
+
+
 def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         full, tiny = Path(name, "full"), Path(name, "tiny")
@@ -54,8 +69,8 @@ def main() -> None:
             "one day of the Iceberg table": ("iceberg", ONE_DAY),
         }
         jobs = [job(size / part, f"{JOB} {flags}") for part, flags in cases.values() for size in (full, tiny)]
-        jobs[1]()  # Compiles the kernels.
-        runs = alternate(*jobs)
+        alternate(*jobs, rounds=1)  # Loads the libraries and the kernels.
+        runs = alternate(*jobs, rounds=7)
     whole = runs[0].seconds - runs[1].seconds
     distinct = [row for row in runs[0].rows if row["metric"] == "distinct"]
     table = []
@@ -64,5 +79,7 @@ def main() -> None:
         require(own == (distinct[9:10] if flags else distinct), title)
         ratio, most = (run.seconds - start.seconds) / whole, 0.2 if flags else 1.2
         target = verdict(f"{most:g}×", ratio <= most) if flags or part != "files" else ""
-        table.append([title, f"{run.seconds:.1f} s", f"{start.seconds:.1f} s", f"{ratio:.2f}×", target])
-    print_table(["20 million rows in", "time", "start-up", "the rest, against the first", "target"], table)
+        table.append([title, f"{run.seconds:.2f} s", f"{start.seconds:.2f} s", f"{ratio:.2f}×", target])
+    print_table(
+        ["20 million rows in", "time", "on 1,000 rows", "the rest, against the first", "target"], table
+    )
