@@ -76,7 +76,8 @@ def profile(invocation: Invocation, /, **flags: Any) -> None:
         name_reports(job)
     if is_printed:
         encoding = sys.stdout.encoding or "utf-8"
-        page = "\n".join(text.lines(shutil.get_terminal_size((120, 0)).columns))
+        width = shutil.get_terminal_size().columns if sys.stdout.isatty() else 120
+        page = "\n".join(text.lines(width))
         click.echo(page.encode(encoding, "backslashreplace").decode(encoding))
         return
     for warning in text.warnings:
