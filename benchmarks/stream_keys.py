@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import sys
 import time
 import uuid
 from collections import defaultdict
@@ -180,6 +181,7 @@ def beside_flink_sql(bench: Bench, backlogs: dict[int, Backlog], cluster: FlinkC
     rates = []
     for keys, backlog in backlogs.items():
         own, theirs = ours(bench, backlog, cluster), flink_sql(bench, backlog, cluster)
+        print(f"{keys:,} keys: ours {own}, Flink SQL {theirs}", file=sys.stderr)
         rates.append(own.rate)
         rate, state = own.rate / theirs.rate, own.checkpoint / theirs.checkpoint
         rows += [

@@ -111,7 +111,7 @@ def main(parts: Sequence[str] = PARTS, *, small: bool = False) -> None:
 
         @functools.cache
         def backlog(keys: int) -> Backlog:
-            minutes = 8 if small else 30
+            minutes = 15 if small else 30
             return Backlog(bench.backlog(minutes, PER_MINUTE, keys), minutes, PER_MINUTE)
 
         if "prism" in parts:
