@@ -111,7 +111,9 @@ class FlinkWatch:
             self._in_a_row = 0
         self._failed_at, self._checkpoints = at, completed
         # A standalone cluster fails each restart at once until a lost task manager has been replaced.
-        self._in_a_row += not (completed and "NoResourceAvailableException" in trace)
+        awaits_task_manager = completed and "NoResourceAvailableException" in trace
+        if not awaits_task_manager:
+            self._in_a_row += 1
         if not self._may_cancel or self._in_a_row < (_FAILURES_LATER if completed else _FAILURES_AT_START):
             _LOG.warning("The job failed, and Flink restarts it: %s", cause_in(trace))
             return

@@ -88,13 +88,7 @@ function profileSections({ columns, warnings, command }) {
     { title: "most frequent values", kind: "text list", cell: topValues },
   ];
   const [holder, limit] = [make("div"), { rows: 100 }];
-  const finder = make("input", {
-    type: "search",
-    id: "search",
-    placeholder: "Find a column",
-    ariaLabel: "Find a column",
-    hidden: columns.length <= FIRST_ROWS,
-  });
+  const finder = searchBox("Find a column", columns.length);
   finder.oninput = () =>
     holder.replaceChildren(
       table(

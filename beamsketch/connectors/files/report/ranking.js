@@ -56,13 +56,7 @@ function keyRanking(onPick) {
     rows: allKeys.length <= FIRST_ROWS ? FIRST_ROWS : COLOURS.length,
     keeps: (key) => chosen.keys.has(key),
   };
-  const finder = make("input", {
-    type: "search",
-    id: "search",
-    placeholder: "Find a key",
-    ariaLabel: "Find a key",
-    hidden: allKeys.length <= FIRST_ROWS,
-  });
+  const finder = searchBox("Find a key", allKeys.length);
   const [hint, holder] = [make("p"), make("div")];
   let [order, ascending] = isRanked ? [byJob, true] : [columns[0], false];
   const ranked = () => sortedBy(allKeys, order.value, ascending);

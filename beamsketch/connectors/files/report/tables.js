@@ -103,3 +103,14 @@ function change(now, before) {
   if (now.estimate === null || before.estimate === null || !Number.isFinite(difference)) return "";
   return (difference > 0 ? "+" : "") + number(difference, now.exact && before.exact);
 }
+
+// The field that filters a table. It is hidden if the table is short enough to be shown whole.
+function searchBox(label, rows) {
+  return make("input", {
+    type: "search",
+    id: "search",
+    placeholder: label,
+    ariaLabel: label,
+    hidden: rows <= FIRST_ROWS,
+  });
+}
