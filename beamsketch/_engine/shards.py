@@ -105,7 +105,7 @@ class ShardPlan(abc.ABC):
         for part in parts:  # All have the same metrics, except in a roll-up, where each has one.
             by_metrics[tuple(part.tables)].append(part)
         merged = (
-            GroupStates.concat(in_repeatable_order(by_metrics.pop(metrics))).merged(self.windows)
+            GroupStates.union(in_repeatable_order(by_metrics.pop(metrics)), self.windows)
             for metrics in sorted(by_metrics)
         )
         for pieces in (

@@ -19,6 +19,9 @@ from beamsketch.sketches.table import StateTable, concat_tables, empty_table
 MetricName: TypeAlias = tuple[str, str]
 """What results call a metric, and the column that it read."""
 
+_LEAST_UNSHARED = 0.5
+"""Shared groups are copied three times when they are kept apart, and all are copied twice when they are not."""
+
 
 @dataclass(frozen=True)
 class GroupStates:
@@ -82,6 +85,46 @@ class GroupStates:
         """With each group once, and with the sessions that overlap joined."""
         grouping = regroup(self.groups, windows)
         return self if len(grouping.groups) == len(self) else self.combine(grouping)
+
+    @staticmethod
+    def union(parts: list["GroupStates"], windows: Windows) -> "GroupStates":
+        """What `concat` and then `merged` give, in some order. It empties the list, to free its memory early.
+
+        Parts of rows that came in time order share only the groups at their edges. Only those are then merged,
+        and the others are copied once instead of twice.
+        """
+        grouping = regroup(Groups.concat([part.groups for part in parts]), windows)
+        middles = _unshared_runs(grouping, list(map(len, parts)))
+        if not middles:
+            joined = GroupStates.concat(parts)
+            parts.clear()
+            return joined if len(grouping.groups) == len(joined) else joined.combine(grouping)
+        cut = [
+            (part.slice(0, start), part.slice(start, stop), part.slice(stop, len(part)))
+            for part, (start, stop) in zip(parts, middles, strict=True)
+        ]
+        parts.clear()
+        edges = GroupStates.concat([edge for head, _, tail in cut for edge in (head, tail)])
+        return GroupStates.concat([*(middle for _, middle, _ in cut), edges.merged(windows)])
+
+
+def _unshared_runs(grouping: Grouping, lengths: list[int]) -> list[tuple[int, int]]:
+    """For each part, the start and the stop of its longest run of groups that merge with no other.
+
+    It gives none if nothing merges, or if those runs hold too few of the groups to be worth keeping apart.
+    """
+    total = sum(lengths)
+    if not _LEAST_UNSHARED * total <= len(grouping.groups) < total:
+        return []
+    sizes = np.diff(grouping.bounds)
+    is_shared = np.empty(total, np.bool_)
+    is_shared[grouping.members] = np.repeat(sizes > 1, sizes)
+    runs = []
+    for own in np.split(is_shared, np.cumsum(lengths)[:-1]):
+        fences = np.concatenate([[-1], np.flatnonzero(own), [len(own)]])
+        widest = np.diff(fences).argmax()
+        runs.append((int(fences[widest]) + 1, int(fences[widest + 1])))
+    return runs if sum(stop - start for start, stop in runs) >= _LEAST_UNSHARED * total else []
 
 
 @contextlib.contextmanager

@@ -2,6 +2,7 @@
 
 import bisect
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
@@ -140,14 +141,22 @@ class Parquet:
 def _record_batches(
     reader: pq.ParquetFile, size: int, groups: Sequence[int], columns: list[str]
 ) -> Iterator[pa.RecordBatch]:
-    """Batches of up to `size` rows, which span row groups unless Arrow would fail at that.
+    """Batches of up to `size` rows. A large row group is cut into equal batches, and small ones are joined.
 
-    It does for a dictionary inside a struct or a list, which the Arrow schema in a footer may ask for.
+    Arrow cuts a batch again where a dictionary changes, and the short piece would have to be copied to join
+    the next. It fails to join row groups that have a dictionary inside a struct or a list, which the Arrow
+    schema in a footer may ask for.
     """
     kinds = reader.schema_arrow.types
     is_apart = any(pa.types.is_nested(kind) and _holds_dictionary(kind) for kind in kinds)
-    for run in [[group] for group in groups] if is_apart else [groups]:
-        yield from reader.iter_batches(size, run, columns, use_threads=False)
+    rows = {group: reader.metadata.row_group(group).num_rows for group in groups}
+    for is_alone, run in itertools.groupby(groups, lambda group: is_apart or rows[group] >= size):
+        if is_alone:
+            for group in run:
+                equal_size = math.ceil(rows[group] / math.ceil(rows[group] / size))
+                yield from reader.iter_batches(equal_size, [group], columns, use_threads=False)
+        else:
+            yield from reader.iter_batches(size, list(run), columns, use_threads=False)
 
 
 def _holds_dictionary(kind: pa.DataType) -> bool:
