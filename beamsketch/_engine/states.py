@@ -20,7 +20,7 @@ MetricName: TypeAlias = tuple[str, str]
 """What results call a metric, and the column that it read."""
 
 _LEAST_UNSHARED = 0.5
-"""Shared groups are copied three times when they are kept apart, and all are copied twice when they are not."""
+"""Keeping the shared groups apart saves a copy of the others, and costs one more copy of them."""
 
 
 @dataclass(frozen=True)
@@ -88,10 +88,10 @@ class GroupStates:
 
     @staticmethod
     def union(parts: list["GroupStates"], windows: Windows) -> "GroupStates":
-        """What `concat` and then `merged` give, in some order. It empties the list, to free its memory early.
+        """What `concat` and then `merged` give, in some order. It empties the list, to free memory early.
 
-        Parts of rows that came in time order share only the groups at their edges. Only those are then merged,
-        and the others are copied once instead of twice.
+        Parts of rows that came in time order share only the groups at their edges. Only those are then
+        merged, and the others are copied once instead of twice.
         """
         grouping = regroup(Groups.concat([part.groups for part in parts]), windows)
         middles = _unshared_runs(grouping, list(map(len, parts)))

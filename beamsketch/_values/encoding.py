@@ -240,7 +240,7 @@ def count_values(values: list[Any]) -> dict[Any, int]:
     counts: dict[Any, int] = {}
     for value in values:
         kind = type(value)
-        if kind is not str and not (kind is int and -_INT64_END <= value < _INT64_END):
+        if kind is not str and not (kind is int and abs(value) < _INT64_END):
             tag, payload, _ = encode(value)
             if tag == NULL:
                 continue

@@ -1,14 +1,18 @@
 """Each sketch as a CombineFn, for `CombineGlobally` and `CombinePerKey` under any window.
 
-An accumulator starts as a plain list of values, and becomes a sketch once it outgrows that. Most keys of a
+An accumulator starts as a list of values, and becomes a sketch once it outgrows that. Most keys of a
 `CombinePerKey` have few rows, and the fixed cost of the NumPy and kernel calls that hash, store, read and
-estimate ten values is several times all that Beam spends on the key. A list is never longer than the number
-of values that its sketch counts exactly, so counting it in a dictionary gives the sketch's own answer.
+estimate ten values is several times all that Beam spends on the key. If a list is no longer than the number
+of values that its sketch counts exactly, counting it in a dictionary gives the sketch's own answer.
+
+The list is held as text: the JSON of each value, after a comma. That takes a fifth of the memory of the
+values as objects, gives the garbage collector nothing to search, and is stored and merged without parsing.
 """
 
 import inspect
 import json
 from collections.abc import Callable, Iterable
+from json.encoder import encode_basestring
 from typing import Any, ClassVar, Literal
 
 import apache_beam as beam
@@ -21,16 +25,21 @@ from beamsketch._values.encoding import count_values
 from beamsketch.sketches import Sketch, from_bytes
 from beamsketch.sketches.base import PENDING_VALUES
 
-MOST_LISTED = 128
-"""With more rows than this, a sketch's fixed cost is less than what Beam spends on the rows themselves."""
-MOST_LISTED_BYTES = 64 * MOST_LISTED
-"""A list of longer text is sketched before the shuffle, since most kinds keep only its hashes."""
+MOST_LISTED_CHARACTERS = 2048
+"""About 128 short texts. With more, a sketch's fixed cost is less than what Beam spends on the rows."""
 
-_LISTED_TYPES = frozenset((str, int, float, bool, type(None)))  # Those that JSON holds.
+_TO_JSON: dict[type, Callable[[Any], str]] = {
+    str: encode_basestring,  # What `json.dumps` calls, in a twentieth of the time.
+    int: repr,
+    float: lambda number: pydantic_core.to_json(number).decode(),
+    **dict.fromkeys((bool, type(None)), {True: "true", False: "false", None: "null"}.__getitem__),
+}
+"""For each type of value that a list can hold."""
 _LIST_MARK = b"BSV\x01"  # The last byte is the version of the format.
+_DAMAGED = "the stored accumulator is damaged"
 _STEPS = ("create_accumulator", "add_input", "add_inputs", "merge_accumulators", "compact", "extract_output")
 
-_Accumulator = Sketch[Any] | list[Any]
+_Accumulator = Sketch[Any] | str
 _COLUMNS = (list, np.ndarray, pa.Array, pa.ChunkedArray)
 _Output = Literal["estimate", "sketch"]
 
@@ -58,16 +67,19 @@ class SketchFn(beam.CombineFn):
         self._plain_types = frozenset(() if weighted else sketch._batched_types)
         # A subclass that handles accumulators itself may count on each being a sketch.
         is_extended = any(getattr(type(self), name) is not getattr(SketchFn, name) for name in _STEPS)
-        self._most_listed = 0 if weighted or is_extended else min(MOST_LISTED, sketch._exact_limit())
+        self._exact_limit = 0 if weighted or is_extended else sketch._exact_limit()
 
     def create_accumulator(self) -> _Accumulator:
-        return [] if self._most_listed else self._empty._blank()
+        return "" if self._exact_limit else self._empty._blank()
 
     def add_input(self, accumulator: Any, element: Any) -> Any:
-        if type(accumulator) is list:
-            if type(element) in _LISTED_TYPES and len(accumulator) < self._most_listed:
-                accumulator.append(element)
-                return accumulator
+        if type(accumulator) is str:
+            try:
+                longer = f"{accumulator},{_TO_JSON[type(element)](element)}"
+                if len(longer) <= MOST_LISTED_CHARACTERS:
+                    return longer
+            except (KeyError, ValueError):  # Another type, or an integer too long for Python to print.
+                pass
             accumulator = _as_sketch(accumulator, self._empty)
         if type(element) in self._plain_types:
             # `Sketch.add`, inlined because it runs for every row. The flush checks the values.
@@ -91,7 +103,7 @@ class SketchFn(beam.CombineFn):
         if (merged := next(remaining, None)) is None:
             return self.create_accumulator()
         for other in remaining:
-            if type(merged) is list and type(other) is list and len(merged) + len(other) <= self._most_listed:
+            if type(merged) is type(other) is str and len(merged) + len(other) <= MOST_LISTED_CHARACTERS:
                 merged += other
             else:
                 merged = _as_sketch(merged, self._empty)
@@ -102,12 +114,12 @@ class SketchFn(beam.CombineFn):
         if self._output == "sketch":
             # A copy, since with accumulating panes the runner goes on using the accumulator.
             return _as_sketch(accumulator, self._empty).copy()
-        if type(accumulator) is list and 0 < len(accumulator) <= self._most_listed:
-            return self._empty._estimate_from_counts(count_values(accumulator))
+        if type(accumulator) is str and 0 < len(values := _listed(accumulator)) <= self._exact_limit:
+            return self._empty._estimate_from_counts(count_values(values))
         return _as_sketch(accumulator, self._empty).estimate()
 
     def get_accumulator_coder(self) -> beam.coders.Coder:
-        return SketchCoder(self._empty)
+        return SketchCoder()
 
     def default_label(self) -> str:
         """Differs where the parameters do, so that one pipeline can use two without naming them."""
@@ -124,52 +136,46 @@ class SketchCoder(beam.coders.Coder):
     Savepoints name this class and hold these bytes, so it must keep its path and go on reading both forms.
     """
 
-    _empty: Sketch[Any] | None = None  # The coders in savepoints of the first release have none.
-
-    def __init__(self, empty: Sketch[Any] | None = None) -> None:
-        self._empty = empty
-
     def encode(self, value: _Accumulator) -> bytes:
-        if not isinstance(value, list):
-            return value.to_bytes()
-        try:
-            listed = pydantic_core.to_json(value)  # Several times faster than the json module.
-        except ValueError:  # Text with a lone surrogate, which sketches count like any other.
-            listed = json.dumps(value, ensure_ascii=False).encode("utf-8", "surrogatepass")
-        if len(listed) > MOST_LISTED_BYTES and self._empty is not None:
-            return _as_sketch(value, self._empty).to_bytes()
-        return _LIST_MARK + listed
+        if isinstance(value, str):
+            return _LIST_MARK + f"[{value[1:]}]".encode("utf-8", "surrogatepass")
+        return value.to_bytes()
 
     def decode(self, encoded: bytes) -> _Accumulator:
-        if encoded[:4] != _LIST_MARK:
-            if encoded[:3] == _LIST_MARK[:3]:
-                raise ValueError("the accumulator is in a format that this release lacks: upgrade beamsketch")
-            return from_bytes(encoded)
-        try:
-            values = pydantic_core.from_json(encoded[4:])
-        except ValueError:
-            values = _with_surrogates(encoded[4:])
-        if type(values) is not list:
-            raise ValueError("the stored accumulator is damaged: it is not a list of values")
-        return values
+        if encoded[:4] == _LIST_MARK:
+            try:
+                array = encoded.decode("utf-8", "surrogatepass")
+            except ValueError as error:
+                raise ValueError(f"{_DAMAGED}: {error}") from error
+            if array[4:5] != "[" or array[-1] != "]":
+                raise ValueError(f"{_DAMAGED}: it is not a list of values")
+            return f",{array[5:-1]}" if len(array) > 6 else ""
+        if encoded[:3] == _LIST_MARK[:3]:
+            raise ValueError("the accumulator is in a format that this release lacks: upgrade beamsketch")
+        return from_bytes(encoded)
 
     def estimate_size(self, value: _Accumulator) -> int:
-        return len(self.encode(value)) if isinstance(value, list) else value._state_bytes()
+        return len(self.encode(value)) if isinstance(value, str) else value._state_bytes()
 
 
 def _as_sketch(accumulator: _Accumulator, empty: Sketch[Any]) -> Sketch[Any]:
-    if not isinstance(accumulator, list):
+    if not isinstance(accumulator, str):
         return accumulator
     sketch = empty._blank()
-    sketch._pending += accumulator
+    sketch._pending += _listed(accumulator)
     return sketch
 
 
-def _with_surrogates(encoded: bytes) -> Any:
+def _listed(accumulator: str) -> list[Any]:
+    array = f"[{accumulator[1:]}]"
     try:
-        return json.loads(encoded.decode("utf-8", "surrogatepass"))
-    except ValueError as error:
-        raise ValueError(f"the stored accumulator is damaged: {error}") from error
+        values: list[Any] = pydantic_core.from_json(array)  # Several times faster than the json module.
+    except (ValueError, TypeError):  # Text with a lone surrogate, which sketches count like any other.
+        try:
+            values = list(json.loads(array))
+        except ValueError as error:
+            raise ValueError(f"{_DAMAGED}: {error}") from error
+    return values
 
 
 class _NamedSketchFn(SketchFn):

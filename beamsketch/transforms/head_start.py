@@ -14,7 +14,7 @@ import numpy as np
 
 from beamsketch._engine.labels import is_ascending
 
-MOST_BYTES = 160 << 20
+MOST_BYTES = 128 << 20
 """What all the workers of a machine may hold, with a worker for each core."""
 
 _Batch = TypeVar("_Batch")

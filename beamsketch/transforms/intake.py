@@ -82,7 +82,9 @@ class TakeRows(beam.DoFn):
             spans.append((timestamp.micros, 0, timestamp.micros))
         if type(element) is not dict and hasattr(element, "__arrow_c_stream__"):
             if not self._is_stream and isinstance(element, pa.RecordBatch):
-                return self._take_each(self._head_start.add((element, spans), element.get_total_buffer_size()))
+                return self._take_each(
+                    self._head_start.add((element, spans), element.get_total_buffer_size())
+                )
             return self._take_each([*self._head_start.finish(), (element, spans)])
         self._records.append(element)
         self._spans += spans

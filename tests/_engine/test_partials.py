@@ -8,6 +8,7 @@ import pytest
 
 from beamsketch._engine import assembly, partials, result_batches, shards
 from beamsketch._engine.metrics import parse_metrics
+from beamsketch._engine.states import GroupStates
 from beamsketch._engine.summary import Summary
 from beamsketch._engine.windows import parse_windows
 from beamsketch.sketches import DistinctCount
@@ -156,3 +157,19 @@ def test_a_million_keys():
     found = np.concatenate([states.groups.keys[0].data.view(np.int64) for states in complete])
     assert np.array_equal(np.sort(found), np.arange(1_000_000) * 1_000_003)
     assert all((states.tables["count", "user"].answers().value == 3).all() for states in complete)
+
+
+@pytest.mark.parametrize(("windows", "assign"), WINDOWS[1:])
+def test_parts_in_time_order_merge_only_at_their_edges(windows, assign, monkeypatch):
+    limit(monkeypatch, partials, LEAST_ROWS=1, BUFFER_BYTES=1, LEAST_HELD_BYTES=1, MOST_HELD_BYTES=1)
+    rows = sorted(exact.visits(random.Random(1), 1200, span=24_000), key=lambda row: row["at"])
+    summary = Summary(parse_metrics(ALL_FOUR), ("site",), windows)
+    # The batches overlap by a row, so that neighbours share a group under any windows.
+    parts = [rows[at : at + 301] for at in range(0, len(rows), 300)]
+    sent = partial_states(summary, [visits(part, weighted=True) for part in parts], is_shuffle_free=True)
+    combined, combine = [], GroupStates.combine
+    monkeypatch.setattr(GroupStates, "combine", lambda own, by: combined.append(len(own)) or combine(own, by))
+    _, complete = shuffled(sent, windows)
+    assert 0 < sum(combined) < sum(map(len, sent)) / 2
+    results = [row for states in complete for row in result_rows(summary, states)]
+    exact.check(results, [row for part in parts for row in part], ALL_FOUR, ("site",), assign, "n")

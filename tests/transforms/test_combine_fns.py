@@ -102,7 +102,7 @@ def test_merging_takes_none_or_an_iterator_and_changes_only_the_first():
     assert fn.extract_output(fn.merge_accumulators(iter([]))).value == 0
     first, second = (fn.add_input(fn.create_accumulator(), value) for value in "ab")
     assert fn.extract_output(fn.merge_accumulators(iter([first, second]))).value == 2
-    assert second == ["b"]
+    assert fn.extract_output(second).value == 1
 
 
 def test_a_wrong_parameter_fails_before_the_pipeline_runs():

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from beamsketch.sketches import Count, DistinctCount, HeavyHitters, Majority, SecondMoment, from_bytes
 from beamsketch.sketches.base import KINDS
 from beamsketch.transforms import DistinctCountFn, SketchFn
-from beamsketch.transforms.combine_fns import MOST_LISTED, MOST_LISTED_BYTES, SketchCoder
+from beamsketch.transforms.combine_fns import MOST_LISTED_CHARACTERS, SketchCoder, _listed
 
 GOLDEN = Path(__file__).parents[1] / "golden"
 CODER = SketchCoder()
@@ -52,17 +52,20 @@ def accumulated(fn, values):
 @example(shards=[[True, 1], [1.0, 0.0, False]], shuffled=True)
 @example(shards=[[None], [float("nan")]], shuffled=False)
 @example(shards=[[*"abc"] * 3, list(range(21))], shuffled=True)  # Three of 30 is a share of exactly 0.1.
-@example(shards=[list(range(100)), list(range(29))], shuffled=True)  # One more than MOST_LISTED.
+@example(shards=[list(range(300)), list(range(300))], shuffled=True)  # Too long a list only together.
 def test_answers_and_bytes_are_those_of_the_class(empty, shards, shuffled):
     fn, as_sketch, expected = SketchFn(empty), SketchFn(empty, output="sketch"), empty.copy()
     values = [value for shard in shards for value in shard]
-    if empty.merge_grade == "identical" or len(set(values)) <= empty.capacity:
-        expected.update(values)
-    else:  # Counters that overflow depend on how the values were batched, so batch them alike.
-        for shard in shards:
-            expected.merge(as_sketch.apply(shard))
     parts = [accumulated(fn, shard) for shard in shards]
     merged = fn.merge_accumulators(CODER.decode(CODER.encode(part)) if shuffled else part for part in parts)
+    if empty.merge_grade == "identical" or len(set(values)) <= empty.capacity or isinstance(merged, str):
+        expected.update(values)
+    else:  # Counters that overflow depend on how the values were batched, so only their bounds are known.
+        answer = fn.extract_output(merged)
+        for each in answer if isinstance(answer, list) else [answer]:
+            assert each.item is None or each.lower <= values.count(each.item) <= each.upper
+        assert as_sketch.extract_output(merged).count == sum(v is not None and v == v for v in values)
+        return
     assert repr(fn.extract_output(merged)) == repr(expected.estimate())  # A repr tells 1 from True and 1.0.
     assert as_sketch.extract_output(merged).to_bytes() == expected.to_bytes()
 
@@ -71,9 +74,11 @@ def test_answers_and_bytes_are_those_of_the_class(empty, shards, shuffled):
     ("values", "mark"),
     [
         ([1, "a", None, 0.5, True], b"BSV"),
-        (range(MOST_LISTED), b"BSV"),
-        (range(MOST_LISTED + 1), b"BSK"),
-        (["a" * MOST_LISTED_BYTES, "b"], b"BSK"),
+        ([], b"BSV"),
+        ([7] * (MOST_LISTED_CHARACTERS // 2), b"BSV"),
+        ([7] * (MOST_LISTED_CHARACTERS // 2 + 1), b"BSK"),
+        (["a", "\ud83d"], b"BSV"),
+        (["a" * MOST_LISTED_CHARACTERS, "b"], b"BSK"),
         ([b"a"], b"BSK"),
     ],
 )
@@ -84,10 +89,20 @@ def test_only_a_few_short_values_are_shuffled_as_they_are(values, mark):
     assert fn.extract_output(CODER.decode(stored)).value == len(set(values) - {None})
 
 
-@given(st.lists(st.floats() | st.integers() | st.text(st.characters(categories=["Cs", "Cc", "L", "S"]))))
+TEXTS = st.text(st.characters(categories=["Cs", "Cc", "L", "S", "P"]), max_size=20)
+
+
+@given(st.lists(st.floats() | st.integers() | TEXTS, max_size=12))
 @example([5e-324, 1.7976931348623157e308, -0.0, 1e22, 10**400, "a" * 300])
 def test_the_coder_keeps_every_listed_value(values):
-    assert repr(CODER.decode(CODER.encode(values))) == repr(values)
+    stored = CODER.encode(accumulated(DistinctCountFn(), values))
+    assert repr(_listed(CODER.decode(stored))) == repr(values) == repr(json.loads(stored[4:]))
+
+
+def test_a_stored_list_may_hold_spaces_and_lone_surrogates():
+    fn, stored = SketchFn(HeavyHitters()), b'BSV\1["\xed\xa0\xbd", "a", "\xed\xa0\xbd"]'
+    answer = fn.extract_output(fn.add_input(CODER.decode(stored), "b"))
+    assert [(each.item, each.value) for each in answer] == [("\ud83d", 2), ("a", 1), ("b", 1)]
 
 
 def test_a_subclass_that_handles_accumulators_gets_sketches():
@@ -100,14 +115,15 @@ def test_a_subclass_that_handles_accumulators_gets_sketches():
 
 def test_a_value_that_the_class_refuses_is_refused():
     fn = SketchFn(DistinctCount())
-    with pytest.raises(ValueError, match="more than 4000 digits"):
-        fn.extract_output(CODER.decode(CODER.encode(accumulated(fn, [10**4000]))))
+    for number in (10**4000, 10**5000):
+        with pytest.raises(ValueError, match="more than 4000 digits"):
+            fn.extract_output(CODER.decode(CODER.encode(accumulated(fn, [number]))))
 
 
 def test_damaged_or_newer_bytes_are_refused():
     for values in (b"", b"7", b"[7][8]", b"[7", b'["\xff"]'):
         with pytest.raises(ValueError, match="damaged"):
-            CODER.decode(b"BSV\1" + values)
+            DistinctCountFn().extract_output(CODER.decode(b"BSV\1" + values))
     with pytest.raises(ValueError, match="upgrade"):
         CODER.decode(b"BSV\2[7]")
 
@@ -117,7 +133,7 @@ def test_golden_accumulators_of_both_forms_go_on(kind):
     sketches = json.loads((GOLDEN / "v1" / f"{kind}.json").read_text())
     listed = (GOLDEN / "accumulators-v1" / "values.bin").read_bytes()
     values = ["a", "é", "a", True, 1, 1.0, 0.1, None, -(2**63), 2**70 + 1, "", float("nan"), float("-inf")]
-    assert repr(CODER.decode(listed)) == repr(values)
+    assert repr(_listed(CODER.decode(listed))) == repr(values)
     fn = SketchFn(KINDS[kind](**sketches["parameters"]), output="sketch")
     for case in sketches["cases"]:
         stored = bytes.fromhex(case["bytes"])

@@ -7,6 +7,9 @@ import pyarrow.parquet as pq
 import pytest
 
 from beamsketch._errors import DataError, UsageError
+from beamsketch.connectors import ReadFiles
+from beamsketch.connectors.files.parquet import reader
+from tests.running import collect
 
 
 def test_files_from_many_writers(load, shared_data):
@@ -96,3 +99,15 @@ def test_a_text_field_with_few_values_in_a_struct_across_row_groups(load, tmp_pa
     pq.write_table(pa.table({"user": users, "plan": plans}), tmp_path / "input", row_group_size=1000)
     assert load(tmp_path / "input", "user.plan", "plan").rows == [(plan, plan) for plan in plans]
     assert load(tmp_path / "input", reads_all_columns=True).rows == [(plan, plan) for plan in plans]
+
+
+def test_large_row_groups_are_cut_evenly_and_small_ones_joined(tmp_path, monkeypatch):
+    monkeypatch.setattr(reader, "BATCH_ROWS", 100)
+    table, start = pa.table({"n": range(460)}), 0
+    with pq.ParquetWriter(tmp_path / "a", table.schema) as writer:
+        for size in (210, 30, 30, 60, 100, 30):
+            writer.write_table(table.slice(start, size))
+            start += size
+    batches = collect(lambda pipeline: pipeline | ReadFiles(tmp_path / "a"))
+    assert [len(batch) for batch in batches] == [70, 70, 70, 100, 20, 100, 30]
+    assert pa.Table.from_batches(batches)["n"].to_pylist() == list(range(460))
