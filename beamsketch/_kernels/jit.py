@@ -2,7 +2,9 @@
 
 A `kernel` is called from Python. It is compiled once, for the types in its annotations, and cached on disk.
 Left to itself, Numba would compile it again for every mix of read-only (Arrow) and writable (NumPy) arrays.
-An `inline` function is called only from kernels, and is compiled into each of them.
+An `inline` function is called only from kernels, and is compiled into each of them. It is first compiled for
+every mix of types that it is given, and to Numba each literal is a type. So the first run is shorter if a
+large one is given `signed(0)` in place of 0.
 """
 
 import contextlib
@@ -18,7 +20,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beamsketch._kernels.fingerprint import fingerprint
-from beamsketch._kernels.numba_private import WITHOUT_REFERENCE_COUNTS, add_to_cache_key
+from beamsketch._kernels.numba_private import WITHOUT_C_WRAPPER, WITHOUT_REFERENCE_COUNTS, add_to_cache_key
 
 U8: TypeAlias = Annotated[NDArray[np.uint8], "uint8", "read"]
 I64: TypeAlias = Annotated[NDArray[np.int64], "int64", "read"]
@@ -38,7 +40,7 @@ signed: Any = np.int64
 CHECKS_BOUNDS = os.environ.get("NUMBA_BOUNDSCHECK", "0") not in ("", "0")
 """Whether kernels raise IndexError for an index that is out of bounds. Tests and the fuzzer turn it on."""
 
-_OPTIONS = {"error_model": "numpy"}  # Division by zero is not checked for.
+_OPTIONS = {"error_model": "numpy", **WITHOUT_C_WRAPPER}  # Division by zero is not checked for.
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _lock = threading.RLock()
 

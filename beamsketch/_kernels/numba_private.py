@@ -12,6 +12,9 @@ Without Numba's runtime, passing an array costs no atomic update of its referenc
 cannot allocate. Without a wrapper for calls from Python, it compiles sooner.
 """
 
+WITHOUT_C_WRAPPER = {"no_cfunc_wrapper": True}
+"""By default Numba adds an entry point for calls from C, with a whole copy of the function in it."""
+
 
 def add_to_cache_key(function: Any, text: str) -> None:
     """Numba has no option for this, but it names a function's cache files after its qualified name."""

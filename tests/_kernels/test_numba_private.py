@@ -4,10 +4,12 @@ import os
 import subprocess
 import sys
 
+import numba
 import numpy as np
 import pytest
 
 from beamsketch._kernels.jit import I64, inline, kernel
+from beamsketch._kernels.numba_private import WITHOUT_C_WRAPPER
 
 CALLER = """
 import constants
@@ -62,3 +64,14 @@ def _allocates_in_an_inline_function(numbers: I64):
 def test_inline_functions_are_compiled_without_the_runtime_that_counts_references():
     with pytest.raises(Exception, match="Only accept returning of array passed into the function"):
         _allocates_in_an_inline_function(np.arange(3))
+
+
+def test_no_entry_point_for_c_is_compiled():
+    def double(x):
+        return 2 * x
+
+    found = []
+    for options in ({}, WITHOUT_C_WRAPPER):
+        compiled = numba.njit("int64(int64)", **options)(double)
+        found.append("@cfunc." in compiled.inspect_llvm(compiled.signatures[0]))
+    assert found == [True, False]

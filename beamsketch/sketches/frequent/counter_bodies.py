@@ -105,9 +105,9 @@ def count_groups(
     table, keys = np.empty(table_size(room), np.int32), np.empty(room, np.uint64)
     counters, seen, origins = np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room, np.int64)
     held, new = (table, keys, counters, seen, origins), (fingerprints, weights, weights)
-    at = counter_bounds[0] = 0
+    at = counter_bounds[0] = zero = signed(0)
     for group in range(len(floors)):
-        size, floor = add_counters(held, 0, capacity, new, order, bounds[group], bounds[group + 1], 0)
+        size, floor = add_counters(held, zero, capacity, new, order, bounds[group], bounds[group + 1], zero)
         for i in range(size):
             all_seen[u64(at + i)], all_unseen[u64(at + i)] = seen[i], counters[i] + floor - seen[i]
             rows[u64(at + i)] = origins[i]
@@ -183,7 +183,7 @@ def combine_states(
         at = merge_totals(data, offsets, sources, start, stop, out, at)
         if at == OVERFLOW:
             return state, OVERFLOW
-        size = floor = added = waiting = 0
+        size = floor = added = waiting = zero = signed(0)
         for source in range(start, stop):
             its_floor, n, body = read_head(data, offsets[sources[source]])
             item = added + waiting
@@ -195,7 +195,7 @@ def combine_states(
                 tags[u64(item + i)], stops[u64(item + i)] = data[u64(body + i)], starts[u64(item + i + 1)]
             floor, waiting = floor + its_floor, waiting + n
             if waiting >= room or source == stop - 1:
-                size, subtracted = add_counters(held, size, capacity, new, in_order, 0, waiting, added)
+                size, subtracted = add_counters(held, size, capacity, new, in_order, zero, waiting, added)
                 floor, added, waiting = floor + subtracted, added + waiting, 0
         for i in range(size):
             counters[i] += floor - seen[i]

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from beamsketch._kernels.jit import I64, U64, Word, inline, kernel, u64
+from beamsketch._kernels.jit import I64, U64, Word, inline, kernel, signed, u64
 from beamsketch.sketches.body_steps import row_at
 from beamsketch.sketches.exact_counts import clear_table, find, place, table_size
 
@@ -41,7 +41,7 @@ def misra_gries(
     for i in range(old):
         keys[i], counters[i], seen[i], origins[i] = old_keys[i], old_counters[i], old_seen[i], i
     held, new = (table, keys, counters, seen, origins), (new_keys, new_counters, new_seen)
-    size, subtracted = add_counters(held, old, capacity, new, picks[:0], 0, len(new_keys), old)
+    size, subtracted = add_counters(held, old, capacity, new, picks[:0], signed(0), len(new_keys), old)
     for i in range(size if len(picks) else 0):
         if origins[i] >= old:
             origins[i] = old + picks[origins[i] - old]
@@ -77,12 +77,11 @@ def add_counters(
             counters[i] -= seen[i]
         for i in range(size, room):
             counters[u64(i)] = seen[u64(i)] = 0
+        arguments = held, mask, size, room, new, order, start, stop, first_origin
         if len(new[1]) or len(new[2]):
-            size, start = _add_until_full(held, mask, size, room, new, order, start, stop, first_origin, True)
+            size, start = _add_until_full(*arguments, np.bool_(True))
         else:
-            size, start = _add_until_full(
-                held, mask, size, room, new, order, start, stop, first_origin, False
-            )
+            size, start = _add_until_full(*arguments, np.bool_(False))
         for i in range(size):
             counters[i] += seen[i]
         if size > capacity:
@@ -102,7 +101,7 @@ def _add_until_full(
     start: int,
     stop: int,
     first_origin: int,
-    is_weighted: bool,
+    is_weighted: np.bool_,
 ) -> tuple[int, int]:
     """Returns the number of counters and the next row. Each value of `is_weighted` gets a loop of its own."""
     table, keys, counters, seen, origins = held

@@ -141,10 +141,10 @@ def _select(counters: Any, size: int, threshold: int, most: int, heap: MutI64, i
         may_enter = seen[u64(i)] >= seen[u64(heap[0])] and seen[i] + unseen[i] >= threshold
         if may_enter and _goes_after(counters, heap[0], i, is_undecided):
             heap[0] = i
-            _sift_down(counters, heap, 0, chosen, is_undecided)
+            _sift_down(counters, heap, signed(0), chosen, is_undecided)
     for last in range(chosen - 1, 0, -1):
         heap[0], heap[last] = heap[last], heap[0]
-        _sift_down(counters, heap, 0, last, is_undecided)
+        _sift_down(counters, heap, signed(0), last, is_undecided)
     return chosen
 
 
