@@ -158,7 +158,7 @@ class HeldStates:
 
     def finish(self) -> list[GroupStates]:
         if not self._is_shuffle_free or self._bytes < LEAST_HELD_BYTES:
-            self._merge(least_gain=1)
+            self._merge(least_gain=2 if self._is_shuffle_free else 1)
         return self._release()
 
     def _merge(self, least_gain: int) -> bool:

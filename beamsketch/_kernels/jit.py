@@ -43,6 +43,7 @@ CHECKS_BOUNDS = os.environ.get("NUMBA_BOUNDSCHECK", "0") not in ("", "0")
 _OPTIONS = {"error_model": "numpy", **WITHOUT_C_WRAPPER}  # Division by zero is not checked for.
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _lock = threading.RLock()
+_has_started = threading.Event()
 
 before_compiling: list[Callable[[], None]] = []
 """Called when a kernel is not in the cache, so that a command can explain the wait."""
@@ -103,9 +104,16 @@ def _build_kernel(function: Any) -> Any:
     )
     with numba.core.event.install_listener("numba:compile", _compile_listener()):
         try:
-            return njit(cache=True)(function)
+            built = njit(cache=True)(function)
         except RuntimeError:  # No folder for the cache can be written, as in a read-only container.
-            return njit()(function)
+            built = njit()(function)
+    _has_started.set()
+    return built
+
+
+def is_starting() -> bool:
+    """Whether no kernel is ready yet. The first takes a hundred times as long to load as the others."""
+    return not _has_started.is_set()
 
 
 @functools.cache

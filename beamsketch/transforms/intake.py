@@ -28,7 +28,6 @@ from beamsketch._rows.rejects import rejects_batch
 from beamsketch._rows.run_counters import NAMESPACE
 from beamsketch._rows.spec import RowSpec
 from beamsketch._rows.zones import FIRST
-from beamsketch.transforms.head_start import HeadStart
 from beamsketch.transforms.input_checks import all_warnings, count_rejects, refuse_mixed
 from beamsketch.transforms.shuffle import Carrier, Partial, in_global_window
 
@@ -66,7 +65,6 @@ class TakeRows(beam.DoFn):
         self._earliest = MAX_TIMESTAMP if self._is_stream else MIN_TIMESTAMP
         self._records: list[Any] = []
         self._spans: list[_Span] = []
-        self._head_start: HeadStart[tuple[Any, list[_Span]]] = HeadStart()
         self._newest_filtered: tuple[int, int] | None = None
         """On a stream, the latest time or Beam window in a batch from which rows were filtered."""
 
@@ -81,17 +79,12 @@ class TakeRows(beam.DoFn):
         elif self._needs_timestamps or self._bounds_timestamps:
             spans.append((timestamp.micros, 0, timestamp.micros))
         if type(element) is not dict and hasattr(element, "__arrow_c_stream__"):
-            if not self._is_stream and isinstance(element, pa.RecordBatch):
-                return self._take_each(
-                    self._head_start.add((element, spans), element.get_total_buffer_size())
-                )
-            return self._take_each([*self._head_start.finish(), (element, spans)])
+            return self._stamped(self._take_arrow(element, spans))
         self._records.append(element)
         self._spans += spans
         return self._stamped(self._take_records()) if len(self._records) >= _RECORDS_AT_ONCE else None
 
     def finish_bundle(self) -> Iterator[Any]:
-        yield from self._take_each(self._head_start.finish())
         yield from self._stamped(self._take_records())
         yield from self._stamped(self._finish())
 
@@ -101,10 +94,6 @@ class TakeRows(beam.DoFn):
                 yield beam.pvalue.TaggedOutput(output.tag, *in_global_window([output.value], self._earliest))
             else:
                 yield from in_global_window([output], self._earliest)
-
-    def _take_each(self, tables: Iterable[tuple[Any, list[_Span]]]) -> Iterator[Any]:
-        for table, spans in tables:
-            yield from self._stamped(self._take_arrow(table, spans))
 
     def _take_arrow(self, table: Any, spans: list[_Span]) -> Iterator[Any]:
         if not isinstance(table, pa.RecordBatch | pa.Table):

@@ -139,10 +139,14 @@ class FlattenBatches(beam.PTransform):
         return sent | beam.Flatten() | "Receive" >> beam.Map(carrier.receive).with_output_types(ArrowBatch)
 
 
-def _plan(windows: Windows, reports: Sequence[bytes] | None) -> ShardPlan:
+def _opened(reports: Iterable[bytes]) -> list[WorkerReport]:
+    return [pickle.loads(report) for report in sorted(reports)]
+
+
+def _plan(windows: Windows, reports: list[WorkerReport] | None) -> ShardPlan:
     if reports is None:
         return HashedPlan(windows, HASHED_SHARDS)
-    return MeasuredPlan.of([pickle.loads(report).sizes for report in sorted(reports)], windows)
+    return MeasuredPlan.of([report.sizes for report in reports], windows)
 
 
 class _CutIntoShards(beam.DoFn):
@@ -157,7 +161,7 @@ class _CutIntoShards(beam.DoFn):
         self._unshared: list[bytes] = []
 
     def process(self, partial: Partial, reports: Sequence[bytes] | None = None) -> Iterator[Any]:
-        self._plan = self._plan or _plan(self._windows, reports)
+        self._plan = self._plan or _plan(self._windows, None if reports is None else _opened(reports))
         if reports is None:
             self._unshared.append(partial[0])
         for shard, states in self._plan.cut(self._carrier.receive(partial[1])):
@@ -194,8 +198,9 @@ class _MergeShard(beam.DoFn):
         number, arrivals = shard
         if self._plan is None:  # Every shard has all the reports, so those of the first serve for the rest.
             sent = (self._carrier.receive(each) for are_reports, each in arrivals if are_reports)
-            self._learn([pickle.loads(report) for report in sorted(reports or chain.from_iterable(sent))])
-            self._plan = _plan(self._windows, reports)
+            opened = _opened(reports or chain.from_iterable(sent))
+            self._learn(opened)
+            self._plan = _plan(self._windows, None if reports is None else opened)
         if number == 0:  # So that one worker warns, and not all.
             self._checks.warn(self._findings)
         parts = (self._carrier.receive(each) for are_reports, each in arrivals if not are_reports)

@@ -17,6 +17,7 @@ from beamsketch._rows.spec import RowSpec
 from beamsketch._rows.unions import to_array
 
 BATCH_ROWS = 1 << 18
+_OBJECT_BYTES = 64
 
 
 @dataclass
@@ -64,6 +65,13 @@ class ParsedBatch:
     def records(self) -> I64:
         """For each row, the index of its record."""
         return np.delete(np.arange(self.raw.size), [*(index for index, _ in self.faults), *self.raw.skipped])
+
+    def nbytes(self) -> int:
+        """About how much memory its rows take."""
+        return sum(
+            _OBJECT_BYTES * len(column) if isinstance(column, list) else column.get_total_buffer_size()
+            for column in self.rows.columns.values()
+        )
 
     def rejects(self) -> list[Reject]:
         return [self.reject(index, reason) for index, reason in self.faults]

@@ -1,7 +1,7 @@
 """Reads one split on a worker."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -25,7 +25,7 @@ def read_batches(
     *,
     first_position: int = 0,
     is_command: bool = False,
-) -> Iterator[ParsedBatch]:
+) -> Generator[ParsedBatch, None, None]:
     """Every record of the split, which must have been planned for the same `spec`.
 
     `progress` is told of each further stretch of stored bytes, and these add up to `split.size`.

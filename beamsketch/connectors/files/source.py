@@ -1,6 +1,7 @@
 """Files as a source of Arrow batches."""
 
 import atexit
+import contextlib
 import os
 import secrets
 import shutil
@@ -15,6 +16,7 @@ import pyarrow as pa
 from beamsketch._errors import DataError, UsageError
 from beamsketch._rows.spec import RowSpec
 from beamsketch.connectors import progress
+from beamsketch.connectors.files.batch import ParsedBatch
 from beamsketch.connectors.files.column_types import column_types
 from beamsketch.connectors.files.distribute import DistributeSplits, worker_count
 from beamsketch.connectors.files.follow import FollowFeed, followed_path
@@ -25,6 +27,7 @@ from beamsketch.connectors.files.parquet.columns import refuse_lists
 from beamsketch.connectors.files.parquet.reader import Parquet
 from beamsketch.connectors.files.plan import plan
 from beamsketch.connectors.files.read import read_batches
+from beamsketch.connectors.files.read_ahead import read_ahead
 from beamsketch.connectors.files.split import Split
 from beamsketch.connectors.files.wanted_rows import WantedRows
 from beamsketch.connectors.polling import poll
@@ -254,11 +257,13 @@ class _ReadSplit(beam.DoFn):
         number, split = numbered
         first = number << _RECORD_BITS
         with progress.working(self._reporter) as reporter:
-            for batch in read_batches(
+            batches = read_batches(
                 split, self._spec, reporter.advance, first_position=first, is_command=self._is_command
-            ):
-                reporter.check()
-                yield from emit(batch, rejects=self._rejects, reporter=reporter)
+            )
+            with contextlib.closing(read_ahead(batches, ParsedBatch.nbytes)) as ahead:
+                for batch in ahead:
+                    reporter.check()
+                    yield from emit(batch, rejects=self._rejects, reporter=reporter)
 
 
 class _RereadSplit(beam.DoFn):
