@@ -40,6 +40,8 @@ class RowSpec:
     """For a reader: whether it gives the file's other columns too, beside `values`."""
     keeps_nested: bool = False
     """For a reader: whether lists and objects pass, rather than make their rows bad."""
+    item_fields: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    """For a reader: the lists whose items need have only these fields. See `fields_of_items`."""
 
     selection: Selection = field(default_factory=Selection)
     inputs: tuple[MetricInput, ...] = ()
@@ -69,6 +71,18 @@ class RowSpec:
     def needed(self) -> tuple[str, ...]:
         """Every column to read, each once."""
         return tuple(dict.fromkeys(map(self.selection.source_of, self.named)))
+
+    def fields_of_items(self) -> dict[str, tuple[str, ...]]:
+        """For each exploded list whose items the job never takes whole, the fields that it names in them."""
+        selection = self.selection
+        taken = replace(self, selection=replace(selection, explode=())).named
+        found = {}
+        for outer in selection.explode:
+            if outer in self.needed and outer not in taken and selection.derivation_of(outer) is None:
+                within = replace(selection, explode=tuple(set(selection.explode) - {outer}))
+                names = (within.source_of(name) for name in self.named if name.startswith(f"{outer}."))
+                found[outer] = tuple(dict.fromkeys(name.removeprefix(f"{outer}.") for name in names))
+        return found
 
     def with_place(self, column: str, problem: str) -> str:
         """The message for a column that the source lacks, with the place where an expression names it."""

@@ -54,7 +54,7 @@ def inspect(file: InputFile, options: FileOptions, spec: RowSpec) -> Split | Non
             raise DataError(f"{file.name} is {what}.")
     reader: FormatReader | None
     if _is_json(file, first, options):
-        reader = json_reader(file, needed, reads_all, trusts_lines=options.format is not None)
+        reader = json_reader(file, spec, trusts_lines=options.format is not None)
     else:
         reader = _line_reader(file, options, spec)
     return None if reader is None else Split(file, reader, 0, file.size)

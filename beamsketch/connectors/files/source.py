@@ -127,6 +127,8 @@ class ReadFiles(beam.PTransform):
             time_format=time_format,
             timezone=timezone,
         )
+        if self._needs is not None:
+            self._spec = replace(self._spec, item_fields=self._needs.fields_of_items())
         self._policy = WatermarkPolicy.parse(max_delay, idle_after, stop_after_idle)
         self._followed = replace(self._options, paths=tuple(map(followed_path, paths))) if follow else None
         self._rejects = rejects

@@ -2,8 +2,8 @@
 
 import json
 import re
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -35,6 +35,7 @@ class JsonLines:
     unconfirmed: tuple[str, ...] = ()
     """Those of `names` that the start of the file does not show."""
     takes_joined: bool = False
+    item_fields: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
 
     def head(self, file: InputFile) -> list[bytes]:
         """The first records, each on one line."""
@@ -44,8 +45,10 @@ class JsonLines:
         return line_starts(file, wanted)
 
     def batches(self, split: Split, progress: Progress) -> Iterator[RawBatch]:
+        if self.reads_all:
+            return self.scanned(split, progress, None)
         return self.scanned(
-            split, progress, None if self.reads_all else JsonScanner(self.names, self.takes_joined)
+            split, progress, JsonScanner(self.names, self.takes_joined, item_fields=self.item_fields)
         )
 
     def scanned(self, split: Split, progress: Progress, fields: JsonScanner | None) -> Iterator[RawBatch]:
@@ -71,20 +74,18 @@ class JsonDocuments(JsonLines):
             yield RawBatch(records.size, found.columns, records.locate, found.faults, found.skipped)
 
 
-def json_reader(
-    file: InputFile, needed: Sequence[str], reads_all: bool, trusts_lines: bool
-) -> JsonLines | None:
+def json_reader(file: InputFile, spec: RowSpec, trusts_lines: bool) -> JsonLines | None:
     """The reader for the file's layout, or None if it has no rows. `is_document` explains `trusts_lines`."""
     start = _start(file)
     if len(start) < _SAMPLE_BYTES and _NO_ROWS.fullmatch(start):
         return None
     layout = JsonDocuments if documents.is_document(start, trusts_lines) else JsonLines
     from_folders = file.partitions.keys() - _keys(layout(()).head(file)) if file.partitions else ()
-    names = tuple(name for name in needed if name not in from_folders)
+    names = tuple(name for name in spec.needed if name not in from_folders)
     unconfirmed = (
         name for name in names if f'"{name.rpartition(".")[2]}"'.encode(errors="replace") not in start
     )
-    return layout(names, reads_all, tuple(unconfirmed), takes_joined=not trusts_lines)
+    return layout(names, spec.reads_all_columns, tuple(unconfirmed), not trusts_lines, spec.item_fields)
 
 
 def _start(file: InputFile) -> bytes:

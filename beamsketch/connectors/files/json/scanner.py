@@ -7,7 +7,7 @@ type, and rounds integers beyond 64 bits. `python -m benchmarks readers` compare
 import itertools
 import json
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,9 +18,11 @@ from beamsketch._rows.cells import Faults, shown
 from beamsketch._rows.numbers import MAX_DIGITS
 from beamsketch._rows.records import inside_list
 from beamsketch._rows.rows import Column
+from beamsketch._values.column import offsets_of
 from beamsketch.connectors.files.batch import BATCH_ROWS
 from beamsketch.connectors.files.json import grammar
 from beamsketch.connectors.files.json.grammar import EMPTY, GOOD, JOINED, MAX_DEPTH, TOO_DEEP
+from beamsketch.connectors.files.json.items import ITEM, item_lines
 from beamsketch.connectors.files.lines import Block, Scanned
 from beamsketch.connectors.files.spans import (
     ABSENT,
@@ -42,16 +44,24 @@ _DECODER = json.JSONDecoder()
 class JsonScanner:
     """Reads named fields. `a.b` is the key `b` of the object at `a`, or a key with a dot in it.
 
-    A field that holds a list or an object is parsed by Python, which is many times slower.
+    Lists are scanned too if their items are single values of one type, or records of which only some named
+    fields are wanted. Other lists, and objects, are parsed by Python, which is many times slower.
     """
 
     def __init__(
-        self, names: Sequence[str], takes_joined: bool = False, *, refuses_lists: bool = True
+        self,
+        names: Sequence[str],
+        takes_joined: bool = False,
+        *,
+        refuses_lists: bool = True,
+        item_fields: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
         """With `takes_joined`, a line may hold several objects, as where `cat` has joined two files.
 
         With `refuses_lists`, a row is bad if a name leads into one of its lists. Otherwise that cell is null.
+        `item_fields` is as in `RowSpec`.
         """
+        self._item_fields = item_fields or {}
         self._names = tuple(names)
         self._inner = [
             (name, name[: dot.start()]) for name in names for dot in re.finditer(r"\.", name) if refuses_lists
@@ -108,9 +118,14 @@ class JsonScanner:
         }
         if found - {ABSENT}:
             self.seen.add(name)
+        if NESTED in found and max(found) == NESTED and (lists := self._lists(spans, slot)) is not None:
+            return lists
         scalars = self._scalars(spans, slot, found, faults)
-        if NESTED not in found:
-            return scalars
+        return self._parsed(spans, slot, scalars, faults) if NESTED in found else scalars
+
+    def _parsed(self, spans: Spans, slot: int, scalars: Column, faults: Faults) -> Column:
+        """The scalars, with each list and object in its place as a Python value."""
+        name, kinds = self._names[slot], spans.kinds_of(slot)
         cells = scalars if isinstance(scalars, list) else scalars.to_pylist()
         for row, text in _nested_texts(spans, slot, np.flatnonzero(kinds == NESTED)):
             try:
@@ -118,6 +133,21 @@ class JsonScanner:
             except (ValueError, RecursionError) as error:
                 faults.setdefault(row, f"column {name!r} cannot be read: {error}")
         return cells
+
+    def _lists(self, spans: Spans, slot: int) -> pa.Array | None:
+        """A column of lists and nulls. None leaves it to Python, which also explains what is wrong."""
+        is_nested = spans.kinds_of(slot) == NESTED
+        starts = spans.bounds[2 * (slot * spans.capacity + np.flatnonzero(is_nested))]
+        if (spans.data[starts] != ord("[")).any():
+            return None
+        lengths = np.zeros(spans.size, np.int64)
+        block, lengths[is_nested] = item_lines(spans.data, starts)
+        # The longest name goes first, so that the field `a.b` is not looked for inside a field `a`.
+        fields = sorted(self._item_fields.get(self._names[slot], ()), key=len, reverse=True)
+        items = _scan_items(block, int(lengths.sum()), fields)
+        if items is None:
+            return None
+        return pa.ListArray.from_arrays(offsets_of(lengths), items, mask=pa.array(~is_nested))
 
     def _scalars(self, spans: Spans, slot: int, found: set[int], faults: Faults) -> Column:
         """With null for each list and object. `found` has the kinds of cell that the column holds."""
@@ -154,6 +184,31 @@ class JsonScanner:
                     int(text) if kind == INTEGER else float(text) if kind == FRACTION else text == "true"
                 )
         return cells
+
+
+def _scan_items(block: Block, size: int, fields: Sequence[str]) -> pa.Array | None:
+    """The items as single values, or as records of those fields. None unless each is of one type."""
+    if not size:
+        return pa.nulls(0)
+    scanner = _ItemScanner([f"{ITEM}.{field}" for field in fields] or [ITEM])
+    found = scanner.scan(block, 0, size)
+    if found.faults or any(isinstance(column, list) for column in found.columns.values()):
+        return None
+    arrays = list(found.columns.values())
+    if not fields:
+        return arrays[0]
+    # Where no item has a field, whole records are needed to suggest the name that was meant.
+    return pa.StructArray.from_arrays(arrays, fields) if len(scanner.seen) == len(fields) else None
+
+
+class _ItemScanner(JsonScanner):
+    def _lists(self, spans: Spans, slot: int) -> pa.Array | None:
+        """A list directly inside a list is left to Python, so that deep nesting cannot exhaust the stack."""
+        return None if self._names[slot] == ITEM else super()._lists(spans, slot)
+
+    def _parsed(self, spans: Spans, slot: int, scalars: Column, faults: Faults) -> Column:
+        """Python will parse the outer lists whole, so it need not parse their items first."""
+        return []
 
 
 def _nested_texts(spans: Spans, slot: int, rows: I64) -> Iterator[tuple[int, bytes]]:
