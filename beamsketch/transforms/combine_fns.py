@@ -1,14 +1,16 @@
 """Each sketch as a CombineFn, for `CombineGlobally` and `CombinePerKey` under any window.
 
-An accumulator starts as a list of values, and becomes a sketch once it outgrows that. Most keys of a
-`CombinePerKey` have few rows, and the fixed cost of the NumPy and kernel calls that hash, store, read and
-estimate ten values is several times all that Beam spends on the key. If a list is no longer than the number
-of values that its sketch counts exactly, counting it in a dictionary gives the sketch's own answer.
+Where a runner calls one directly, an accumulator starts as a list of values, and becomes a sketch once it
+outgrows that. Most keys of a `CombinePerKey` have few rows, and the fixed cost of the NumPy and kernel calls
+that hash, store, read and estimate ten values is several times all that Beam spends on the key. If a list is
+no longer than the number of values that its sketch counts exactly, counting it in a dictionary gives the
+sketch's own answer.
 
 The list is held as text: the JSON of each value, after a comma. That takes a fifth of the memory of the
 values as objects, gives the garbage collector nothing to search, and is stored and merged without parsing.
 """
 
+import copy
 import inspect
 import json
 from collections.abc import Callable, Iterable
@@ -52,6 +54,9 @@ class SketchFn(beam.CombineFn):
     The result is the sketch's `estimate()`, or with `output="sketch"` the sketch itself.
     """
 
+    _exact_limit = 0
+    """The longest list that is counted without a sketch. With 0, accumulators are sketches from the start."""
+
     def __init__(self, sketch: Sketch[Any], *, weighted: bool = False, output: _Output = "estimate") -> None:
         super().__init__()
         if not isinstance(sketch, Sketch):
@@ -65,9 +70,17 @@ class SketchFn(beam.CombineFn):
             type(sketch) if output == "sketch" else inspect.signature(sketch._estimate).return_annotation
         )
         self._plain_types = frozenset(() if weighted else sketch._batched_types)
-        # A subclass that handles accumulators itself may count on each being a sketch.
+
+    def to_runner_api_parameter(self, context: Any) -> Any:
+        """Gives the runner a copy that starts with lists, unless a subclass handles accumulators itself.
+
+        Other callers, such as a user's CombineFn that wraps this one, may count on each accumulator being a
+        sketch that `add_input` changes in place.
+        """
+        own = copy.copy(self)
         is_extended = any(getattr(type(self), name) is not getattr(SketchFn, name) for name in _STEPS)
-        self._exact_limit = 0 if weighted or is_extended else sketch._exact_limit()
+        own._exact_limit = 0 if self._weighted or is_extended else self._empty._exact_limit()
+        return beam.CombineFn.to_runner_api_parameter(own, context)
 
     def create_accumulator(self) -> _Accumulator:
         return "" if self._exact_limit else self._empty._blank()

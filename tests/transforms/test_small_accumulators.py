@@ -1,18 +1,22 @@
 """An accumulator that is still a list of values must give what the sketch's class gives."""
 
 import datetime as dt
+import functools
 import json
 from decimal import Decimal
 from pathlib import Path
 
+import apache_beam as beam
 import pytest
+from apache_beam.runners.pipeline_context import PipelineContext
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from beamsketch.sketches import Count, DistinctCount, HeavyHitters, Majority, SecondMoment, from_bytes
 from beamsketch.sketches.base import KINDS
-from beamsketch.transforms import DistinctCountFn, SketchFn
+from beamsketch.transforms import DistinctCountFn, SketchFn, combine_fns
 from beamsketch.transforms.combine_fns import MOST_LISTED_CHARACTERS, SketchCoder, _listed
+from tests.running import collect
 
 GOLDEN = Path(__file__).parents[1] / "golden"
 CODER = SketchCoder()
@@ -42,6 +46,16 @@ SHARDS = st.one_of(
 )
 
 
+def on_a_runner(fn):
+    context = PipelineContext()
+    return beam.CombineFn.from_runner_api(fn.to_runner_api(context), context)
+
+
+@functools.cache
+def listing(number):
+    return on_a_runner(SketchFn(EMPTY[number]))
+
+
 def accumulated(fn, values):
     return fn.add_inputs(fn.create_accumulator(), values)
 
@@ -54,7 +68,7 @@ def accumulated(fn, values):
 @example(shards=[[*"abc"] * 3, list(range(21))], shuffled=True)  # Three of 30 is a share of exactly 0.1.
 @example(shards=[list(range(300)), list(range(300))], shuffled=True)  # Too long a list only together.
 def test_answers_and_bytes_are_those_of_the_class(empty, shards, shuffled):
-    fn, as_sketch, expected = SketchFn(empty), SketchFn(empty, output="sketch"), empty.copy()
+    fn, as_sketch, expected = listing(EMPTY.index(empty)), SketchFn(empty, output="sketch"), empty.copy()
     values = [value for shard in shards for value in shard]
     parts = [accumulated(fn, shard) for shard in shards]
     merged = fn.merge_accumulators(CODER.decode(CODER.encode(part)) if shuffled else part for part in parts)
@@ -83,7 +97,7 @@ def test_answers_and_bytes_are_those_of_the_class(empty, shards, shuffled):
     ],
 )
 def test_only_a_few_short_values_are_shuffled_as_they_are(values, mark):
-    fn = SketchFn(DistinctCount())
+    fn = on_a_runner(DistinctCountFn())
     stored = fn.get_accumulator_coder().encode(accumulated(fn, values))
     assert stored[:3] == mark
     assert fn.extract_output(CODER.decode(stored)).value == len(set(values) - {None})
@@ -95,12 +109,12 @@ TEXTS = st.text(st.characters(categories=["Cs", "Cc", "L", "S", "P"]), max_size=
 @given(st.lists(st.floats() | st.integers() | TEXTS, max_size=12))
 @example([5e-324, 1.7976931348623157e308, -0.0, 1e22, 10**400, "a" * 300])
 def test_the_coder_keeps_every_listed_value(values):
-    stored = CODER.encode(accumulated(DistinctCountFn(), values))
+    stored = CODER.encode(accumulated(listing(0), values))
     assert repr(_listed(CODER.decode(stored))) == repr(values) == repr(json.loads(stored[4:]))
 
 
 def test_a_stored_list_may_hold_spaces_and_lone_surrogates():
-    fn, stored = SketchFn(HeavyHitters()), b'BSV\1["\xed\xa0\xbd", "a", "\xed\xa0\xbd"]'
+    fn, stored = on_a_runner(SketchFn(HeavyHitters())), b'BSV\1["\xed\xa0\xbd", "a", "\xed\xa0\xbd"]'
     answer = fn.extract_output(fn.add_input(CODER.decode(stored), "b"))
     assert [(each.item, each.value) for each in answer] == [("\ud83d", 2), ("a", 1), ("b", 1)]
 
@@ -110,11 +124,46 @@ def test_a_subclass_that_handles_accumulators_gets_sketches():
         def extract_output(self, accumulator):
             return accumulator.to_bytes()
 
-    assert from_bytes(AsBytes().apply(["a", "b", "a"])).estimate().value == 2
+    assert from_bytes(on_a_runner(AsBytes()).apply(["a", "b", "a"])).estimate().value == 2
+
+
+def test_a_wrapper_gets_sketches_that_change_in_place():
+    class Wrapper(beam.CombineFn):
+        inner = DistinctCountFn()
+
+        def create_accumulator(self):
+            return self.inner.create_accumulator()
+
+        def add_input(self, accumulator, element):
+            self.inner.add_input(accumulator, element)
+            return accumulator
+
+        def merge_accumulators(self, accumulators):
+            return self.inner.merge_accumulators(accumulators)
+
+        def extract_output(self, accumulator):
+            return accumulator.estimate().value
+
+    assert collect(
+        lambda pipeline: pipeline | beam.Create(["a", "b", "a"]) | beam.CombineGlobally(Wrapper())
+    ) == [2]
+
+
+@pytest.mark.parametrize("fanout", [None, 3])
+def test_only_a_runner_that_calls_the_function_itself_gets_lists(fanout, monkeypatch):
+    opened = []
+    monkeypatch.setattr(combine_fns, "_listed", lambda text: opened.append(text) or _listed(text))
+
+    def build(pipeline):
+        pairs = pipeline | beam.Create([0]) | beam.FlatMap(lambda _: [(1, "a"), (1, "b"), (1, "a")])
+        return pairs | beam.CombinePerKey(DistinctCountFn()).with_hot_key_fanout(fanout)
+
+    assert [answer.value for _, answer in collect(build)] == [2]
+    assert bool(opened) == (fanout is None)
 
 
 def test_a_value_that_the_class_refuses_is_refused():
-    fn = SketchFn(DistinctCount())
+    fn = on_a_runner(DistinctCountFn())
     for number in (10**4000, 10**5000):
         with pytest.raises(ValueError, match="more than 4000 digits"):
             fn.extract_output(CODER.decode(CODER.encode(accumulated(fn, [number]))))
