@@ -37,6 +37,8 @@ _EQUALITIES = {
     "COMPARE_IN",
     "COMPARE_NOT_IN",
 }
+_ORDERS_A_LIST = re.compile(r"(list|array)_(min|max|median|sort|reverse_sort|grade_up)")
+_EXTRACTS = {"ARRAY_EXTRACT", "ARRAY_SLICE", "STRUCT_EXTRACT"}
 _STAND_INS = {"time": pa.timestamp("us", "UTC")}
 _MOST_OPERANDS_TRIED = 4
 
@@ -105,6 +107,13 @@ class _Coercion:
         operands = [self.operand(operand) for operand in node.operands]
         if node.kind in _ORDERINGS or node.kind in _EQUALITIES:
             return self._comparison(node, operands)
+        if node.kind in _EXTRACTS and self._is_untyped(operands[0]):
+            return replace(operands[0], written=node)  # DuckDB would take an item of a bare NULL for text.
+        if _ORDERS_A_LIST.fullmatch(node.name) and operands and _is_written_out(listed := node.operands[0]):
+            items = self._alike(
+                list(map(self.operand, listed.operands)), is_ordering=True, otherwise="number"
+            )
+            operands[0] = self.typed(listed, _with(listed, items))
         if node.kind == "FUNCTION" and node.name in ("greatest", "least"):
             operands = self._alike(operands, is_ordering=True, otherwise="number")
         elif node.kind == "OPERATOR_COALESCE" or (node.kind, node.name) == ("FUNCTION", "nullif"):
@@ -140,6 +149,9 @@ class _Coercion:
 
     def _is_inferred(self, operand: _Operand) -> bool:
         return (column := self._column_of(operand)) is not None and column.is_inferred
+
+    def _is_untyped(self, operand: _Operand) -> bool:
+        return operand.node.kind == "COLUMN_REF" and self._stand_ins[operand.node.name].type == pa.null()
 
     def _is_meant_as_text(self, operand: _Operand) -> bool:
         if (column := self._column_of(operand)) is not None:
@@ -185,12 +197,31 @@ class _Coercion:
             alike.append(operand)
         return alike
 
+    def _alike_by_position(self, tuples: Sequence[Node], *, is_ordering: bool) -> list[_Operand]:
+        """Applies `_alike` to the first parts of all the tuples, then to their second parts, and so on."""
+        otherwise = "number" if is_ordering else None
+        by_position = [
+            self._alike(list(map(self.operand, parts)), is_ordering=is_ordering, otherwise=otherwise)
+            for parts in zip(*(each.operands for each in tuples), strict=True)
+        ]
+        return [
+            self.typed(each, _with(each, [parts[at] for parts in by_position]))
+            for at, each in enumerate(tuples)
+        ]
+
     def _may_be_epoch(self, operand: _Operand) -> bool:
         is_event_time = self._column_of(operand) is not None and operand.written.name == self._time
         return operand.sort == "number" and (is_event_time or self._is_inferred(operand))
 
     def _comparison(self, node: Node, operands: list[_Operand]) -> _Operand:
         is_ordering = node.kind in _ORDERINGS
+        if (
+            all(map(_is_written_out, node.operands))
+            and len({len(each.operands) for each in node.operands}) == 1
+        ):
+            return self.typed(
+                node, _with(node, self._alike_by_position(node.operands, is_ordering=is_ordering))
+            )
         words = [o for o in operands if o.sort == "literal" and not _SPELLS_NUMBER.fullmatch(o.node.text)]
         if words and not is_ordering and operands[0].sort == "number" and self._is_inferred(operands[0]):
             # In JSON one row's code may be 404 and the next one's "timeout".
@@ -258,6 +289,13 @@ class _Coercion:
                 for sorts in itertools.product(*(choices[at] for at in chosen)):
                     wanted = dict(zip(chosen, sorts, strict=True))
                     yield [self._as(o, wanted[at]) if at in wanted else o for at, o in enumerate(operands)]
+
+
+def _is_written_out(node: Node) -> bool:
+    """Whether it is a tuple such as `(a, b)`, or a list such as `[a, b]`."""
+    return node.kind == "ARRAY_CONSTRUCTOR" or (
+        node.kind == "FUNCTION" and node.name in ("row", "list_value")
+    )
 
 
 def _with(node: Node, operands: Sequence[_Operand]) -> Node:

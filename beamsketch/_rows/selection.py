@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date, datetime
 from decimal import Decimal
 from typing import Any, Literal, NamedTuple
 
 from beamsketch._errors import UsageError
 from beamsketch._rows.expressions import Expression, Node, parse
+from beamsketch._rows.zones import zone_name
 
 ALL_ROWS = "*"
 """What `count` takes in place of a column, to count rows."""
@@ -23,6 +24,7 @@ _OPERATORS = {
 _TIME_LITERAL = re.compile(
     r"CAST\('(\d{4}-\d\d-\d\d(?: \d\d:\d\d(?::\d\d)?)?)' AS \"?(DATE|TIMESTAMP)\"?\)", re.IGNORECASE
 )
+_TIME_FUNCTION = re.compile("date|time|epoch|minute|hour|day|dow|week|month|quarter|year|julian")
 _TOKEN = re.compile(r"""'(?:[^']|'')*'|"(?:[^"]|"")*"|[\w.]+|<>|[!<>=]=|::|\|\||->>?|//|\S""")
 
 
@@ -68,6 +70,8 @@ class Selection:
     since: int | None = None
     until: int | None = None
     """Event times, in microseconds since 1970 UTC."""
+    timezone: str = field(default="UTC", compare=False)
+    """In which the expressions read and show times."""
 
     @property
     def has_range(self) -> bool:
@@ -133,11 +137,15 @@ class Selection:
         filters = [each for each in (self.where, metric.where) if each is not None]
         names = [*metric.columns, *others, *self.explode, *(n for each in filters for n in each.columns)]
         derived = [self.derive[at] for at in sorted(self.derivations_for(names))]
-        parts = {
+        parts: dict[str, Any] = {
             "where": sorted(set(map(_spelling, filters))),
             "derive": {each.name: _spelling(each.expression) for each in derived},
             "explode": list(self.explode),
         }
+        if self.timezone != "UTC" and any(
+            map(_uses_times, [*filters, *(each.expression for each in derived)])
+        ):
+            parts["timezone"] = self.timezone
         return {key: value for key, value in parts.items() if value}
 
 
@@ -167,6 +175,7 @@ def parse_selection(
         tuple(sorted(dict.fromkeys(lists), key=lambda name: (name.count("."), name))),
         _instant(since, "--since", timezone),
         _instant(until, "--until", timezone),
+        zone_name(timezone),
     )
     if selection.since is not None and selection.until is not None and selection.since >= selection.until:
         raise UsageError(f"no time is both from {since} and before {until}")
@@ -182,6 +191,16 @@ def _instant(given: Any, flag: str, timezone: str) -> int | None:
     if faults:
         raise UsageError(f"{flag} takes a time such as 2024-03-01 or 2024-03-01T12:00:00Z, not {given!r}")
     return int(times[0])
+
+
+def _uses_times(expression: Expression) -> bool:
+    """Whether its value may depend on the time zone, to judge by its functions, casts and constants."""
+    return any(
+        (node.kind == "FUNCTION" and _TIME_FUNCTION.search(node.name))
+        or (node.kind == "OPERATOR_CAST" and re.search("DATE|TIME", node.template.upper()))
+        or (node.kind == "CONSTANT" and re.match(r"\d{4}-\d\d-\d\d", node.text))
+        for node in expression.root.walk()
+    )
 
 
 def _spelling(expression: Expression) -> str:

@@ -348,3 +348,48 @@ def test_a_definition_has_what_decides_the_metric_however_it_is_spaced():
     expected = {"where": ["a <> 'X y' AND b > 1"], "derive": {"m": "s / 60", "h": "m / 60"}}
     assert definition(where="a!='X y' and \"b\">1", derive=derive, since="2024-01-01") == expected
     assert definition(derive={"unused": "1"}) == {}
+
+
+@pytest.mark.parametrize(
+    ("sql", "expected"),
+    [
+        ("(y, m) >= (2024, 6)", [True, False, True, False]),
+        ("(y, m) >= ('2024', '6')", [True, False, True, False]),
+        ("(m, y) > (y, m)", [False, False, True, False]),
+        ("[y, m] < [2024, 10]", [False, True, False, True]),
+        ("(y, m) IN ((2024, 12), (9, 100))", [True, False, False, False]),
+        ("(w, m) > ('b', '9')", [False, False, True, True]),
+        ("(w, m) > (y, m)", [BAD] * 4),
+        ("(m::VARCHAR, y) > ('5', 1)", [False, True, False, True]),
+        ("list_max([y, m])", [2024, 2024, 10_000, 999]),
+        ("list_sort(ARRAY[y, m])[1]", [12, 5, 2024, 9]),
+        ("list_min([w, 'b'])", ["a", "b", "b", "b"]),
+        ("list_max(string_split(y || ',' || m, ',')::INT[])", [2024, 2024, 10_000, 999]),
+    ],
+)
+def test_numbers_in_tuples_and_lists_are_not_compared_as_text(sql, expected):
+    columns = {
+        "y": ["2024", "2024", "2024", "999"],
+        "m": ["12", "5", "10000", "9"],
+        "w": ["a", "b", "b", "c"],
+    }
+    assert derived(sql, **{name: pa.array(cells) for name, cells in columns.items()}) == expected
+
+
+def test_a_field_of_a_missing_list_is_null():
+    items, settings = [[{"sku": "a"}], [], None], {"inferred": True}
+    assert derived("items[1].sku", settings, items=items) == ["a", None, None]
+    assert derived("coalesce(items[1].sku, 'none')", settings, items=items) == ["a", "none", "none"]
+
+
+@pytest.mark.parametrize(
+    ("where", "depends"),
+    [("hour(t) < 6", True), ("t::DATE = d", True), ("t >= '2024-03-01'", True), ("lower(page) = 'a'", False)],
+)
+def test_a_definition_has_the_time_zone_only_if_it_works_on_times(where, depends):
+    in_utc, in_tokyo = (
+        parse_selection(where=where, timezone=zone).definition(MetricInput(("user",)), [])
+        for zone in ("UTC", "Asia/Tokyo")
+    )
+    assert in_tokyo == in_utc | ({"timezone": "Asia/Tokyo"} if depends else {})
+    assert "timezone" not in in_utc
