@@ -41,6 +41,8 @@ class Missing:
 sys.meta_path.insert(0, Missing)
 """
 """A plain installation has neither. Where they are installed, Beam and Numba import them."""
+_SKIP_LAST_COLLECTIONS = "import gc; gc.freeze()"
+"""As the manual advises for the last line of a script."""
 
 
 @dataclass(frozen=True)
@@ -192,13 +194,16 @@ def compare(job: Job, folder: Path) -> tuple[list[object], list[object]]:
     command = process(BEAMSKETCH, "run", path, *job.flags.split(), "-o", ours)
     command()  # Compiles the kernels.
     script = _CHAIN.format(path=str(path), select=job.select, arguments=job.arguments, out=str(chained))
-    own, *chains, duck, polars = alternate(
+    own, *chains, duck = alternate(
         command,
         python(_AS_IF_NOT_INSTALLED + script),
+        python(_AS_IF_NOT_INSTALLED + script + _SKIP_LAST_COLLECTIONS),
         python(script),
         in_duckdb(job.query, path, by_duckdb),
-        in_polars(job.frame, path, by_polars),
+        rounds=7,
     )
+    # Polars is timed apart: it takes so much memory that the run after it would pay for fresh pages.
+    (polars,) = alternate(in_polars(job.frame, path, by_polars))
     duckdb.execute(
         f"CREATE OR REPLACE VIEW events AS FROM '{path}'; CREATE OR REPLACE VIEW results AS FROM '{ours}'"
     )
@@ -261,5 +266,11 @@ def main() -> None:
         peers, chains = zip(*(compare(job, Path(folder)) for job in JOBS), strict=True)
     print_table(["job", "ours", "DuckDB", "Polars", "of DuckDB's time", "target"], peers)
     print_table(
-        ["a chain of transforms, against 1.15×", "plain installation", "with pandas and SciPy"], chains
+        [
+            "a chain of transforms, against 1.15×",
+            "plain installation",
+            "ending in gc.freeze()",
+            "with pandas and SciPy",
+        ],
+        chains,
     )

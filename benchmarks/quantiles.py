@@ -113,7 +113,7 @@ def whole_job(rows: int, folder: Path) -> list[object]:
     sketched = f'{head}, approx_count_distinct("user"), approx_quantile(latency, {Q}) {tail}'
     exact = f'{head}, count(DISTINCT "user"), quantile_disc(latency, {Q}) {tail}'
     runs = alternate(
-        command, *(in_duckdb(query, path, folder / "duckdb.parquet") for query in (sketched, exact))
+        command, *(in_duckdb(query, path, folder / "duckdb.parquet") for query in (sketched, exact)), rounds=7
     )
     # DuckDB's own quantiles are not defined as NumPy's are, so the check ranks the values itself.
     ranked = ", ".join(f"list_sort(list(latency))[ceil(count(*) * {q}::DOUBLE)::INT]" for q in Q)
