@@ -20,7 +20,8 @@ MetricName: TypeAlias = tuple[str, str]
 """What results call a metric, and the column that it read."""
 
 _LEAST_UNSHARED = 0.5
-"""Keeping the shared groups apart saves a copy of the others, and costs one more copy of them."""
+"""The least share of the groups that must need no merging for `union` to set the rest apart. Doing so copies
+the unshared groups once less, and the shared ones once more."""
 
 
 @dataclass(frozen=True)

@@ -41,7 +41,7 @@ class RowSpec:
     keeps_nested: bool = False
     """For a reader: whether lists and objects pass, rather than make their rows bad."""
     item_fields: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
-    """For a reader: the lists whose items need have only these fields. See `fields_of_items`."""
+    """For a reader: for some lists of records, the only fields that the job uses. It may drop the rest."""
 
     selection: Selection = field(default_factory=Selection)
     inputs: tuple[MetricInput, ...] = ()

@@ -85,7 +85,7 @@ class _Unfrozen(ItemEstimate):
 
 
 def exact_items(items: list[Any], counts: dict[Any, int]) -> list[ItemEstimate]:
-    """An exact and proven `ItemEstimate` of each item, in a quarter of the time of its frozen constructor."""
+    """An exact and proven `ItemEstimate` of each item, in a third of the time of its frozen constructor."""
     estimates: list[Any] = []
     for item in items:
         estimate: Any = _Unfrozen()

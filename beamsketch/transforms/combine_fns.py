@@ -31,7 +31,7 @@ MOST_LISTED_CHARACTERS = 2048
 """About 128 short texts. With more, a sketch's fixed cost is less than what Beam spends on the rows."""
 
 _TO_JSON: dict[type, Callable[[Any], str]] = {
-    str: encode_basestring,  # What `json.dumps` calls, in a twentieth of the time.
+    str: encode_basestring,  # What `json.dumps` calls for text, without its overhead.
     int: repr,
     float: lambda number: pydantic_core.to_json(number).decode(),
     **dict.fromkeys((bool, type(None)), {True: "true", False: "false", None: "null"}.__getitem__),

@@ -17,7 +17,7 @@ from beamsketch._rows.spec import RowSpec
 from beamsketch._rows.unions import to_array
 
 BATCH_ROWS = 1 << 18
-_OBJECT_BYTES = 64
+_OBJECT_BYTES = 64  # A guess at the size of one cell that is a Python value.
 
 
 @dataclass

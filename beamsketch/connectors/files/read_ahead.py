@@ -14,8 +14,8 @@ from typing import Generic, TypeVar
 from beamsketch._kernels import jit
 
 HEAD_START_BYTES = 128 << 20
-"""Loading Numba keeps every worker waiting for a third of a second, on one core. Meanwhile the readers go on,
-until with one for each core they hold this much."""
+"""Loading Numba keeps every worker waiting for a third of a second, on one core. Meanwhile the readers go on.
+Each may hold this many bytes divided by the number of cores."""
 
 _Batch = TypeVar("_Batch")
 

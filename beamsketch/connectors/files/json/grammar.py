@@ -32,7 +32,7 @@ from beamsketch.connectors.files.spans import (
 MAX_DEPTH = 200
 GOOD, EMPTY, INVALID, TOO_DEEP, JOINED = range(5)
 
-_OPEN_OBJECT, _CLOSE_OBJECT, _OPEN_ARRAY, _CLOSE_ARRAY, _COMMA, _COLON = b"{}[],:"
+OPEN_OBJECT, CLOSE_OBJECT, OPEN_ARRAY, CLOSE_ARRAY, COMMA, _COLON = b"{}[],:"
 _MINUS, _PLUS, _POINT, _ZERO, _NINE, _E, _U = b"-+.09eu"
 _TRUE, _FALSE, _NULL, _NAN, _INFINITY = (
     u64(int.from_bytes(word, "little")) for word in (b"true", b"false", b"null", b"NaN", b"Infinity")
@@ -43,7 +43,7 @@ _UNWANTED, _ARRAY = -1, -2
 
 
 @inline
-def _string(data: U8, at: int) -> tuple[int, int]:
+def read_string(data: U8, at: int) -> tuple[int, int]:
     """Reads a string from just after its opening quote. Returns its closing quote's offset and its kind."""
     kind = TEXT
     while True:
@@ -110,7 +110,7 @@ def _key(data: U8, at: int, parent: int, edges: I64, keys: U8, key_buffer: MutU8
     """Reads a key and its colon. Also returns the node of the value that follows."""
     if byte(data, at) != QUOTE:
         return -1, _UNWANTED
-    stop, kind = _string(data, at + 1)
+    stop, kind = read_string(data, at + 1)
     if stop < 0:
         return -1, _UNWANTED
     node = _UNWANTED
@@ -142,14 +142,14 @@ def _object(
         start, first, is_open = at, byte(data, at), False
         if first == QUOTE:
             start += 1
-            stop, kind = _string(data, start)
+            stop, kind = read_string(data, start)
             at = stop + 1
-        elif first == _OPEN_OBJECT or first == _OPEN_ARRAY:  # noqa: SIM109
+        elif first == OPEN_OBJECT or first == OPEN_ARRAY:  # noqa: SIM109
             if depth == MAX_DEPTH:
                 return TOO_DEEP, start
-            opened[depth] = node if first == _OPEN_OBJECT else _ARRAY
+            opened[depth] = node if first == OPEN_OBJECT else _ARRAY
             depth, stop, kind, at = depth + 1, at, NESTED, past_blanks(data, at + 1)
-            is_open = byte(data, at) != (_CLOSE_OBJECT if first == _OPEN_OBJECT else _CLOSE_ARRAY)
+            is_open = byte(data, at) != (CLOSE_OBJECT if first == OPEN_OBJECT else CLOSE_ARRAY)
         else:
             stop, kind = _bare_value(data, at)
             at = stop
@@ -163,10 +163,10 @@ def _object(
             if depth == 0:
                 if is_line_end(byte(data, at)):
                     return GOOD, at
-                return JOINED if byte(data, at) == _OPEN_OBJECT else INVALID, at
-            if byte(data, at) == _COMMA:
+                return JOINED if byte(data, at) == OPEN_OBJECT else INVALID, at
+            if byte(data, at) == COMMA:
                 at, is_open = past_blanks(data, at + 1), True
-            elif byte(data, at) == (_CLOSE_ARRAY if opened[u64(depth - 1)] == _ARRAY else _CLOSE_OBJECT):
+            elif byte(data, at) == (CLOSE_ARRAY if opened[u64(depth - 1)] == _ARRAY else CLOSE_OBJECT):
                 at, depth = at + 1, depth - 1
             else:
                 return INVALID, at
@@ -203,7 +203,7 @@ def scan(
     while row < capacity and at < end:
         starts[row] = at
         at = past_blanks(data, past_byte_order_mark(data, at))
-        if byte(data, at) == _OPEN_OBJECT:
+        if byte(data, at) == OPEN_OBJECT:
             statuses[row], at = _object(
                 data, at, edges, keys, slots, opened, key_buffer, row, capacity, kinds, bounds
             )

@@ -3,14 +3,21 @@
 import numpy as np
 
 from beamsketch._kernels.jit import I64, U8, MutI64, MutU8, inline, kernel, u64
+from beamsketch.connectors.files.json.grammar import (
+    CLOSE_ARRAY,
+    CLOSE_OBJECT,
+    COMMA,
+    OPEN_ARRAY,
+    OPEN_OBJECT,
+    read_string,
+)
 from beamsketch.connectors.files.lines import PADDING, Block
-from beamsketch.connectors.files.spans import BACKSLASH, FEED, QUOTE, byte, find, past_blanks
+from beamsketch.connectors.files.spans import FEED, QUOTE, byte, past_blanks
 
 ITEM = "item"
 """The one key of each line."""
 
 _HEAD = np.frombuffer(b'{"%b":' % ITEM.encode(), np.uint8)
-_OPEN_OBJECT, _CLOSE_OBJECT, _OPEN_ARRAY, _CLOSE_ARRAY, _COMMA = b"{}[],"
 
 
 def item_lines(data: U8, starts: I64) -> tuple[Block, I64]:
@@ -27,8 +34,8 @@ def _copy_items(data: U8, starts: I64, lengths: MutI64, out: MutU8) -> int:
     size = 0
     for row in range(len(starts)):
         at, lengths[row] = past_blanks(data, starts[row] + 1), 0
-        while byte(data, at) != _CLOSE_ARRAY:
-            at += byte(data, at) == _COMMA
+        while byte(data, at) != CLOSE_ARRAY:
+            at += byte(data, at) == COMMA
             stop = _end_of_item(data, at)
             if len(out):
                 for i in range(len(_HEAD)):
@@ -37,7 +44,7 @@ def _copy_items(data: U8, starts: I64, lengths: MutI64, out: MutU8) -> int:
                     out[u64(size + len(_HEAD) + i)] = data[u64(at + i)]
             size += len(_HEAD) + stop - at + 2
             if len(out):
-                out[size - 2], out[size - 1] = _CLOSE_OBJECT, FEED
+                out[size - 2], out[size - 1] = CLOSE_OBJECT, FEED
             at = stop
             lengths[row] += 1
     return size
@@ -47,13 +54,11 @@ def _copy_items(data: U8, starts: I64, lengths: MutI64, out: MutU8) -> int:
 def _end_of_item(data: U8, at: int) -> int:
     """The offset of the comma or the bracket that follows the item."""
     depth = 0
-    while depth or (byte(data, at) != _COMMA and byte(data, at) != _CLOSE_ARRAY):
+    while depth or (byte(data, at) != COMMA and byte(data, at) != CLOSE_ARRAY):
         character = byte(data, at)
         if character == QUOTE:
-            at = find(data, at + 1, QUOTE, BACKSLASH)
-            while byte(data, at) == BACKSLASH:
-                at = find(data, at + 2, QUOTE, BACKSLASH)
-        depth += (character == _OPEN_OBJECT) + (character == _OPEN_ARRAY)
-        depth -= (character == _CLOSE_OBJECT) + (character == _CLOSE_ARRAY)
+            at, _ = read_string(data, at + 1)
+        depth += (character == OPEN_OBJECT) + (character == OPEN_ARRAY)
+        depth -= (character == CLOSE_OBJECT) + (character == CLOSE_ARRAY)
         at += 1
     return at
